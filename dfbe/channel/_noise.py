@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._checks import ComplexArray, FloatArray, Seed
 
+_TILE = 1 << 13  # numbers drawn at a time, so that the temporaries stay in cache
+
 
 @overload
 def noise_variance(snr_db: float, *, signal_power: float = ...) -> float: ...
@@ -91,6 +93,18 @@ def add_noise(
 def _unit_noise(n: int, dtype: np.dtype[Any], rng: np.random.Generator) -> ComplexArray:
     """Draw `n` complex numbers whose parts are standard normal."""
     out = np.empty(n, dtype)
-    parts = out.view(out.real.dtype)
-    rng.standard_normal(dtype=parts.dtype, out=parts)
+    if dtype == np.complex128:
+        rng.standard_normal(out=out.view(np.float64))
+        return out
+    # The Box-Muller transform is faster in single precision, where NumPy vectorizes log, sin and
+    # cos. Of a uniform's 53 bits, the last 20 give the angle and the others the radius.
+    for first in range(0, n, _TILE):
+        tile = out[first : first + _TILE]
+        uniform = rng.random(len(tile))
+        radius = np.sqrt(np.log((1 - uniform).astype(np.float32)) * np.float32(-2))
+        uniform *= 2.0**33
+        uniform -= np.floor(uniform)
+        angle = uniform.astype(np.float32) * np.float32(2 * np.pi)
+        np.multiply(radius, np.cos(angle), out=tile.real)
+        np.multiply(radius, np.sin(angle), out=tile.imag)
     return out
