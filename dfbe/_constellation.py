@@ -95,7 +95,7 @@ class Constellation:
         for position in range(1, width):
             labels += labels
             labels += ones[..., position::width]
-        return self._points.take(labels)
+        return np.asarray(self._points.take(labels))
 
     def demodulate(self, values: ArrayLike) -> NDArray[np.uint8]:
         """Return the bits of the point nearest to each value.

@@ -132,7 +132,10 @@ def _convolve(
     with np.errstate(invalid="ignore", over="ignore"):
         padded[..., length - 1 : length - 1 + symbols.shape[-1]] = symbols
         rows = taps.astype(out.dtype, copy=False)
-        rows = np.broadcast_to(rows if branches > 1 else rows[..., None, :], (*out.shape, length))
+        if branches == 1:
+            rows = rows[..., None, :]
+        if rows.shape[:-1] != out.shape:
+            rows = np.broadcast_to(rows, (*out.shape, length))
         if out.size:
             _accumulate(out, padded[..., None], rows)
     # Any bad input reaches the output, which is L times less to scan than the taps.

@@ -27,6 +27,15 @@ def noise_variance(snr_db: ArrayLike, *, signal_power: ArrayLike = 1.0) -> float
     >>> round(noise_variance(20), 12)
     0.01
     """
+    # Array checks on two plain numbers would cost as much as a thousand noise samples.
+    if (
+        isinstance(snr_db, int | float)
+        and isinstance(signal_power, float)
+        and not isinstance(snr_db, bool)
+        and snr_db >= -300
+        and 0 <= signal_power < np.inf
+    ):
+        return float(signal_power * 10 ** (-snr_db / 10))
     snr = _checks.reals("snr_db", snr_db)
     power = _checks.reals("signal_power", signal_power)
     _checks.require("snr_db", snr, snr >= -300, "at least -300 (inf for no noise)")

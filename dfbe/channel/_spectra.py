@@ -21,7 +21,7 @@ class Spectrum(NamedTuple):
 
 
 def _jakes(cycles: FloatArray) -> FloatArray:
-    from scipy.special import j0
+    from scipy.special import j0  # type: ignore[import-untyped, unused-ignore]
 
     return np.asarray(j0(2 * np.pi * cycles), dtype=np.float64)
 

@@ -15,7 +15,6 @@ import functools
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ._checks import ComplexArray, FloatArray
@@ -99,9 +98,15 @@ class GaussianStream:
         weights = _lagrange_weights(self._offset, self._spacing, real)
         advance, self._offset = divmod(self._offset + _CHUNK, self._spacing)
         knots = self._take_knots(max(advance, 1) + _POINTS - 1, advance)
-        windows = sliding_window_view(knots.view(real), _POINTS, axis=0).swapaxes(1, 2)
+        windows = knots.view(real).take(_window_rows(len(knots)), axis=0)
         samples: ComplexArray = np.matmul(weights, windows).view(self._dtype)
         return samples.reshape(_CHUNK, -1)
+
+
+@functools.cache
+def _window_rows(knots: int) -> NDArray[np.intp]:
+    """Index every run of _POINTS consecutive rows."""
+    return np.arange(knots - _POINTS + 1)[:, None] + np.arange(_POINTS)
 
 
 @functools.cache
@@ -126,6 +131,13 @@ def _occupied_bins(doppler: float, spectrum: Spectrum) -> tuple[NDArray[np.intp]
 def _lagrange_weights(offset: int, spacing: int, dtype: np.dtype[Any]) -> NDArray[Any]:
     """Weigh _POINTS knots for a chunk's samples, from `offset` into their middle interval."""
     position = (offset + np.arange(min(spacing, _CHUNK))) / spacing
+    powers = np.ones((_POINTS, len(position)))
+    for degree in range(1, _POINTS):
+        np.multiply(powers[degree - 1], position, out=powers[degree])
+    return np.asarray(powers.T @ _knots_to_polynomial(), dtype)
+
+
+@functools.cache
+def _knots_to_polynomial() -> FloatArray:
     nodes = np.arange(_POINTS, dtype=np.float64) - (_POINTS // 2 - 1)
-    to_polynomial = np.linalg.inv(np.vander(nodes))
-    return np.asarray(np.vander(position, _POINTS) @ to_polynomial, dtype)
+    return np.asarray(np.linalg.inv(np.vander(nodes, increasing=True)), np.float64)
