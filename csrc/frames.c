@@ -1,0 +1,55 @@
+/* Whole frames. They are cut as a stream would be, and their jobs share the lanes. */
+#include "engine.h"
+
+static void locate(void *source, size_t next, dfbe_job *job)
+{
+    const dfbe_field *field = source;
+    for (int f = 0; f < FIELD_COUNT; f++)
+        job->field[f] = dfbe_field_at(field[f], next);
+}
+
+static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t frames,
+                            int guard, const dfbe_output *output, dfbe_error *error)
+{
+    const size_t guard_rows = guard ? (size_t)engine->config.channel_length - 1 : 0;
+    if (input->count < guard_rows)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "a frame has %zu samples, but its guard alone takes %zu", input->count,
+                         guard_rows);
+    const size_t symbols = input->count - guard_rows;
+    dfbe_field field[FIELD_COUNT];
+    size_t frame_step[FIELD_COUNT];
+    dfbe_status status;
+    if ((status = dfbe_read_output(engine, output, frames * symbols, error)) ||
+        (status = dfbe_read_input(engine, input, frames, field, frame_step, error)) ||
+        !symbols || !frames)
+        return status;
+    if (!input->taps || !input->noise_var)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "%s is NULL",
+                         input->taps ? "noise_var" : "taps");
+
+    for (size_t frame = 0; frame < frames; frame++) {
+        dfbe_cursor cursor = {.rows = input->count, .output = frame * symbols, .first = true,
+                              .locate = locate, .source = field};
+        dfbe_schedule(engine, &cursor);
+        dfbe_schedule_end(engine, &cursor, guard_rows);
+        for (int f = 0; f < FIELD_COUNT; f++)
+            field[f].data += frame_step[f];
+    }
+    dfbe_run_jobs(engine);
+    return DFBE_OK;
+}
+
+dfbe_status dfbe_equalize(const dfbe_config *config, const dfbe_input *given, size_t frames,
+                          int guard, const dfbe_output *output, dfbe_error *error)
+{
+    dfbe_input input;
+    dfbe_engine engine;
+    dfbe_status status;
+    if ((status = dfbe_read_struct(&input, sizeof input, given, "input", error)) ||
+        (status = dfbe_engine_open(&engine, config, input.count, error)))
+        return status;
+    status = equalize(&engine, &input, frames, guard, output, error);
+    dfbe_engine_close(&engine);
+    return status;
+}

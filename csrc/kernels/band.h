@@ -1,0 +1,179 @@
+/* Banded products and the LDL factorization, as one recursion from late symbols to early.
+ *
+ * A `band` holds the part of G = H^H H and y = H^H r that belongs to the L symbols n, n - 1,
+ * ..., n - L + 1, indexed by their lag from n. `absorb` adds sample n, the last one that
+ * symbol n will get. There are two ways to move on to n - 1. `pop_products` hands out the
+ * symbol's row of G and y. `eliminate` integrates the symbol out under its Gaussian prior, and
+ * then `write_row` gives rows of G + I = U D U^H and v = U^-1 y.
+ *
+ * Given the earlier symbols s, a row observes its own symbol in Gaussian noise:
+ *
+ *     matched - sum over d of coupling[d] s[n - 1 - d] = gain s[n] + noise of variance gain
+ *
+ * so `gain` is the SINR and the left side over `gain` is the unbiased estimate.
+ */
+#pragma once
+
+#include "reader.h"
+
+/* A row is followed in memory by its L - 1 couplings. */
+typedef struct row {
+    cvec matched; /* `write_row` puts a known symbol's value here */
+    vec gain;
+    vec inverse; /* 1 / D, or zero for a known symbol */
+} row;
+
+INLINE size_t row_size(int length) { return sizeof(row) + (size_t)(length - 1) * sizeof(cvec); }
+INLINE cvec *couplings(const row *r) { return (cvec *)(r + 1); }
+
+INLINE row *row_at(const row *rows, int index, int length)
+{
+    return (row *)((char *)rows + index * (ptrdiff_t)row_size(length));
+}
+
+static row *allocate_rows(dfbe_engine *engine, int count)
+{
+    return dfbe_allocate(engine, (size_t)count, row_size(engine->config.channel_length));
+}
+
+typedef struct band {
+    cvec *gram;    /* [L][L], upper triangle; the diagonal's imaginary parts are not used */
+    cvec *matched; /* [L] */
+    cvec *taps;    /* [L], scratch */
+} band;
+
+static void band_init(band *b, dfbe_engine *engine)
+{
+    const size_t length = (size_t)engine->config.channel_length;
+    b->gram = dfbe_allocate(engine, length * length, sizeof(cvec));
+    b->matched = dfbe_allocate(engine, length, sizeof(cvec));
+    b->taps = dfbe_allocate(engine, length, sizeof(cvec));
+}
+
+/* Calls kernel(arguments..., band, L, branches). For short channels on one branch in float,
+ * L is a constant and the band is local, so the loops unroll and it stays in registers. */
+#if REAL_IS_FLOAT && LANES > 1
+#define BAND_CASE(L, kernel, ...)                                                                  \
+    case L: {                                                                                      \
+        cvec gram[L * L], matched[L], taps[L];                                                     \
+        const band local = {gram, matched, taps};                                                  \
+        kernel(__VA_ARGS__, local, L, 1);                                                          \
+        break;                                                                                     \
+    }
+#else
+#define BAND_CASE(L, kernel, ...)
+#endif
+#define WITH_BAND(engine, spare, kernel, ...)                                                      \
+    switch ((engine)->config.branches == 1 ? (engine)->config.channel_length : 0) {                \
+        BAND_CASE(2, kernel, __VA_ARGS__)                                                          \
+        BAND_CASE(3, kernel, __VA_ARGS__)                                                          \
+        BAND_CASE(4, kernel, __VA_ARGS__)                                                          \
+        BAND_CASE(5, kernel, __VA_ARGS__)                                                          \
+        BAND_CASE(6, kernel, __VA_ARGS__)                                                          \
+    default:                                                                                       \
+        kernel(__VA_ARGS__, spare, (engine)->config.channel_length, (engine)->config.branches);    \
+    }
+
+INLINE void band_clear(band b, int length)
+{
+    for (int i = 0; i < length; i++) {
+        b.matched[i] = c_zero();
+        for (int j = i; j < length; j++)
+            b.gram[i * length + j] = c_zero();
+    }
+}
+
+/* Adds the observation sample = sum over l of taps[l] s[n - l] + noise. */
+INLINE void absorb(band b, const cvec *taps, cvec sample, int length)
+{
+    for (int i = 0; i < length; i++) {
+        const cvec tap = taps[i];
+        cvec *gram = b.gram + i * length;
+        b.matched[i] = c_add_inner(b.matched[i], tap, sample);
+        gram[i].re = v_add_inner(gram[i].re, tap, tap);
+        for (int j = i + 1; j < length; j++)
+            gram[j] = c_add_inner(gram[j], tap, taps[j]);
+    }
+}
+
+/* Adds every branch of row `index` of the reader's chunk. */
+INLINE void absorb_row(band b, const reader *in, int index, int length, int branches)
+{
+    for (int branch = 0; branch < branches; branch++) {
+        const cvec sample = read_observation(in, index * branches + branch, length, b.taps);
+        absorb(b, b.taps, sample, length);
+    }
+}
+
+/* Adds a row of G and y. */
+INLINE void absorb_products(band b, const row *products, int length)
+{
+    b.matched[0] = c_add(b.matched[0], products->matched);
+    b.gram[0].re = v_add(b.gram[0].re, products->gain);
+    for (int j = 1; j < length; j++)
+        b.gram[j] = c_add(b.gram[j], couplings(products)[j - 1]);
+}
+
+INLINE void clear_oldest(band b, int length)
+{
+    b.matched[length - 1] = c_zero();
+    for (int i = 0; i < length; i++)
+        b.gram[i * length + length - 1] = c_zero();
+}
+
+/* Writes the newest symbol's row of G and y, and moves on. */
+INLINE void pop_products(band b, row *to, int length)
+{
+    to->matched = b.matched[0];
+    to->gain = b.gram[0].re;
+    for (int j = 1; j < length; j++)
+        couplings(to)[j - 1] = b.gram[j];
+    for (int i = 1; i < length; i++) {
+        b.matched[i - 1] = b.matched[i];
+        for (int j = i; j < length; j++)
+            b.gram[(i - 1) * length + j - 1] = b.gram[i * length + j];
+    }
+    clear_oldest(b, length);
+}
+
+/* Rounding may leave the gain of a symbol that nothing observes just below zero. */
+INLINE vec newest_gain(band b) { return v_max(b.gram[0].re, v_zero()); }
+
+INLINE vec pivot_inverse(vec gain, const prior *p)
+{
+    return v_div(p->variance, v_fma(p->variance, gain, v_set(1)));
+}
+
+/* Writes the newest symbol's row of the factorization. */
+INLINE void write_row(band b, const prior *p, row *to, int length)
+{
+    const vec gain = newest_gain(b), inverse = pivot_inverse(gain, p);
+    to->matched = c_select(v_eq(p->variance, v_zero()), p->mean, b.matched[0]);
+    to->gain = gain;
+    to->inverse = inverse;
+    for (int j = 1; j < length; j++)
+        couplings(to)[j - 1] = b.gram[j];
+}
+
+/* Integrates the newest symbol out and moves on. Only the rows of the next `needed` symbols
+ * are brought up to date. */
+INLINE void eliminate(band b, const prior *p, int needed, int length)
+{
+    const vec gain = newest_gain(b), inverse = pivot_inverse(gain, p);
+    const cvec estimate = c_add_scaled(p->mean, c_sub_scaled(b.matched[0], p->mean, gain), inverse);
+    cvec *coupling = b.taps;
+    for (int j = 1; j < length; j++)
+        coupling[j] = b.gram[j];
+    for (int i = 1; i < length; i++) {
+        if (i > needed)
+            break;
+        const cvec factor = c_scale(coupling[i], inverse);
+        const cvec *from = b.gram + i * length;
+        cvec *to = b.gram + (i - 1) * length;
+        b.matched[i - 1] = c_sub_inner(b.matched[i], coupling[i], estimate);
+        to[i - 1].re = v_sub_inner(from[i].re, factor, coupling[i]);
+        for (int j = i + 1; j < length; j++)
+            to[j - 1] = c_sub_inner(from[j], factor, coupling[j]);
+    }
+    clear_oldest(b, length);
+}

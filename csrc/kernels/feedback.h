@@ -1,0 +1,151 @@
+/* Decision feedback over rows, in all lanes at once.
+ *
+ * A job needs the last decisions of the job before it, which runs beside it. So every lane
+ * starts on a guess. Then each takes its neighbour's last decisions and runs again, until its
+ * decisions rejoin those it had, which takes a few symbols. This repeats until no start
+ * changes, and the result is exactly that of one serial pass.
+ */
+#pragma once
+
+#include "band.h"
+#include "slicer.h"
+#include "writer.h"
+
+/* Below this gain a symbol counts as unobserved, and its estimate shrinks to zero. */
+#define LEAST_GAIN ((real)BY_PRECISION(1e-15, 1e-100))
+
+typedef struct feedback {
+    dfbe_engine *engine;
+    row *rows;          /* the method fills these */
+    cvec *value;        /* the decisions, from index 1 - L on */
+    unsigned *doubtful; /* for each row, the lanes whose runner-up is within `threshold` */
+    real threshold;
+    int count; /* rows that are being decided */
+    slicer slicer;
+    writer out;
+} feedback;
+
+static void feedback_init(feedback *fb, dfbe_engine *engine, int rows, real threshold)
+{
+    const int memory = engine->config.channel_length - 1;
+    cvec *values = dfbe_allocate(engine, (size_t)(memory + rows), sizeof(cvec));
+    fb->engine = engine;
+    fb->rows = allocate_rows(engine, rows);
+    fb->value = values ? values + memory : NULL;
+    fb->doubtful = dfbe_allocate(engine, (size_t)rows, sizeof(unsigned));
+    fb->threshold = threshold;
+    slicer_init(&fb->slicer, engine);
+    writer_init(&fb->out, engine, rows);
+}
+
+INLINE mask is_known(const row *r) { return v_eq(r->inverse, v_zero()); }
+
+/* The unbiased estimate of the symbol at value[0], or its value if it is known. */
+INLINE cvec estimate_symbol(const row *r, const cvec *value, int length)
+{
+    const vec unbias = v_div(v_set(1), v_max(r->gain, v_set(LEAST_GAIN)));
+    cvec rest = r->matched;
+    for (int d = length - 1; d > 0; d--)
+        rest = c_sub_product(rest, couplings(r)[d - 1], value[-d]);
+    return c_select(is_known(r), r->matched, c_scale(rest, unbias));
+}
+
+/* Decides one row in the `active` lanes, or in all if this is the first pass. Returns the
+ * lanes whose decision is as before. */
+INLINE unsigned decide_row(feedback *fb, const slicer *s, int k, bool first_pass, mask active,
+                           int length)
+{
+    const row *r = row_at(fb->rows, k, length);
+    cvec *value = fb->value + k;
+    vec *cell = fb->out.cell + k;
+    const decision d = slice(s, estimate_symbol(r, value, length));
+    const cvec point = c_select(is_known(r), r->matched, d.point);
+
+    /* Silence matches every path equally badly, so it is not worth a search. */
+    const mask heard = v_lt(v_zero(), v_mul(c_norm(r->matched), r->inverse));
+    fb->doubtful[k] = m_bits(m_and(v_lt(v_mul(d.gap, r->gain), v_set(fb->threshold)), heard));
+    if (first_pass) {
+        *value = point;
+        *cell = d.cell;
+        return 0;
+    }
+    const unsigned same = m_bits(v_eq(d.cell, *cell));
+    *value = c_select(active, point, *value);
+    *cell = v_select(active, d.cell, *cell);
+    return same;
+}
+
+/* Starts a lane from the decisions before its job. Returns whether they are new to it. */
+static bool join_lane(feedback *fb, int lane)
+{
+    const dfbe_engine *engine = fb->engine;
+    const int memory = engine->config.channel_length - 1;
+    const real *past = engine->past;
+    bool changed = false;
+    if (engine->jobs[lane].first)
+        return false;
+    for (int d = -memory; d < 0; d++) {
+        const cvec *before = lane ? &fb->value[engine->jobs[lane - 1].count + d] : NULL;
+        const real re = lane ? LANE(before->re, lane - 1) : past[2 * (memory + d)];
+        const real im = lane ? LANE(before->im, lane - 1) : past[2 * (memory + d) + 1];
+        changed |= memcmp(&re, &LANE(fb->value[d].re, lane), sizeof re) ||
+                   memcmp(&im, &LANE(fb->value[d].im, lane), sizeof im);
+        LANE(fb->value[d].re, lane) = re;
+        LANE(fb->value[d].im, lane) = im;
+    }
+    return changed;
+}
+
+/* Brings the lanes from `first` on into line with the lanes before them. Only the
+ * `suspect` lanes may be out of line to begin with. */
+static void feedback_settle(feedback *fb, int first, unsigned suspect)
+{
+    const int length = fb->engine->config.channel_length, jobs = fb->engine->job_count;
+    const slicer s = fb->slicer;
+    for (;;) {
+        unsigned changed = 0;
+        for (int lane = jobs - 1; lane >= first; lane--)
+            if (suspect >> lane & 1)
+                changed |= (unsigned)join_lane(fb, lane) << lane;
+        if (!changed)
+            return;
+        const mask active = v_le(v_set((real)first), v_lane_numbers());
+        for (int k = 0, calm = 0; k < fb->count && calm < length - 1; k++)
+            calm = changed & ~decide_row(fb, &s, k, false, active, length) ? 0 : calm + 1;
+        suspect = changed << 1;
+    }
+}
+
+static void feedback_decide(feedback *fb)
+{
+    const int length = fb->engine->config.channel_length;
+    const slicer s = fb->slicer;
+    const int count = fb->count = longest_job(fb->engine);
+    for (int d = 1; d < length; d++)
+        fb->value[-d] = c_zero();
+    join_lane(fb, 0);
+    for (int k = 0; k < count; k++)
+        decide_row(fb, &s, k, true, v_eq(v_zero(), v_zero()), length);
+    feedback_settle(fb, 1, ALL_LANES);
+}
+
+/* Writes the outputs, and leaves the last decisions for the next job. */
+static void feedback_finish(feedback *fb)
+{
+    const dfbe_engine *engine = fb->engine;
+    const int length = engine->config.channel_length, last = engine->job_count - 1;
+    for (int k = 0; k < fb->count && wants_soft(engine); k++) {
+        const row *r = row_at(fb->rows, k, length);
+        const cvec soft = estimate_symbol(r, fb->value + k, length);
+        fb->out.soft[k] = c_make(v_limit(soft.re, SAMPLE_LIMIT), v_limit(soft.im, SAMPLE_LIMIT));
+        fb->out.sinr[k] = r->gain;
+    }
+    write_outputs(&fb->out, engine);
+
+    real *past = engine->past;
+    const cvec *tail = fb->value + engine->jobs[last].count - (length - 1);
+    for (int d = 0; d < length - 1; d++) {
+        past[2 * d] = LANE(tail[d].re, last);
+        past[2 * d + 1] = LANE(tail[d].im, last);
+    }
+}

@@ -1,0 +1,168 @@
+/* Reads the queued jobs into vectors, one job in each lane, CHUNK rows at a time.
+ *
+ * Samples and taps come out divided by the noise's standard deviation, and symbols by that of
+ * the constellation. Past this file the noise and the data symbols have unit variance,
+ * whatever the caller's units. A row that a job does not have reads as zero.
+ */
+#pragma once
+
+enum { CHUNK = 8 };
+
+/* A sample this far above the noise is clipped, so that no path metric can overflow. */
+#define SAMPLE_LIMIT ((real)BY_PRECISION(1e9, 1e100))
+
+/* What is known of a symbol beforehand. Pilots and guard zeros have no variance. */
+typedef struct prior {
+    cvec mean;
+    vec variance;
+} prior;
+
+typedef struct reader {
+    vec start, end, sent; /* each job's first row, and the ends of its rows and its symbols */
+    prior prior[CHUNK];
+    vec *weight;             /* [CHUNK][branches]: one over the noise's standard deviation */
+    vec *plane[FIELD_COUNT]; /* [CHUNK][width]: the fields, transposed */
+
+    const dfbe_engine *engine;
+    const dfbe_job *job[LANES];
+    size_t width[FIELD_COUNT]; /* reals in a row */
+    bool varies[FIELD_COUNT];  /* in some lane */
+    real *stage[FIELD_COUNT];  /* [LANES][CHUNK][width]: chunks that cannot be read in place */
+    real floor;                /* the least noise variance, over the energy of the taps */
+} reader;
+
+static void reader_init(reader *in, dfbe_engine *engine)
+{
+    const int length = engine->config.channel_length, branches = engine->config.branches;
+    in->engine = engine;
+    in->weight = dfbe_allocate(engine, (size_t)(CHUNK * branches), sizeof(vec));
+    for (int f = 0; f < FIELD_COUNT; f++) {
+        in->width[f] = engine->row_size[f] / sizeof(real);
+        in->plane[f] = dfbe_allocate(engine, CHUNK * in->width[f], sizeof(vec));
+        in->stage[f] = dfbe_allocate(engine, CHUNK * in->width[f], sizeof(vec));
+    }
+    /* The factorization stays positive definite while the noise outweighs the rounding
+     * errors in the band, and those grow with the number of terms. */
+    in->floor = (real)(BY_PRECISION(8, 16) * REAL_EPSILON * branches * sqrt(length));
+}
+
+INLINE real *staged(const reader *in, int f, int lane)
+{
+    return in->stage[f] + (size_t)lane * CHUNK * in->width[f];
+}
+
+/* Where a lane's chunk can be read without leaving the job's rows. */
+INLINE const real *locate_chunk(const reader *in, int f, int lane, int first)
+{
+    const dfbe_job *job = in->job[lane];
+    const dfbe_field field = job->field[f];
+    const ptrdiff_t step = (ptrdiff_t)field.step;
+    if (step && first >= -job->before && first + CHUNK <= job->rows)
+        return (const real *)(field.data + first * step);
+    real *stage = staged(in, f, lane);
+    if (step) {
+        const int from = dfbe_max(first, -job->before), to = dfbe_min(first + CHUNK, job->rows);
+        memset(stage, 0, CHUNK * field.step);
+        if (from < to)
+            memcpy((char *)stage + (from - first) * step, field.data + from * step,
+                   (size_t)(to - from) * field.step);
+    }
+    return stage;
+}
+
+static void transpose_field(reader *in, int f, int first)
+{
+    const real *from[LANES];
+    const int jobs = in->engine->job_count;
+    for (int lane = 0; lane < LANES; lane++)
+        from[lane] = lane < jobs ? locate_chunk(in, f, lane, first) : from[0];
+    vec *plane = in->plane[f];
+    const size_t count = CHUNK * in->width[f];
+    for (size_t i = 0; i < count; i += TRANSPOSE_WIDTH)
+        v_transpose(plane + i, from, i);
+}
+
+/* Starts on the engine's queued jobs, and returns the most rows in any. Spare lanes repeat
+ * the first job. */
+static int reader_open(reader *in)
+{
+    const dfbe_engine *engine = in->engine;
+    int rows = 0;
+    for (int lane = 0; lane < LANES; lane++) {
+        const dfbe_job *job = in->job[lane] = &engine->jobs[lane < engine->job_count ? lane : 0];
+        LANE(in->start, lane) = (real)-job->before;
+        LANE(in->end, lane) = (real)job->rows;
+        LANE(in->sent, lane) = (real)job->sent;
+        rows = dfbe_max(rows, job->rows);
+    }
+    for (int f = 0; f < FIELD_COUNT; f++) {
+        const size_t width = in->width[f];
+        in->varies[f] = false;
+        for (int lane = 0; lane < engine->job_count; lane++)
+            in->varies[f] |= in->job[lane]->field[f].step != 0;
+        for (int lane = 0; lane < LANES; lane++) {
+            const dfbe_field field = in->job[lane]->field[f];
+            if (!in->varies[f])
+                for (size_t i = 0; i < width; i++)
+                    LANE(in->plane[f][i], lane) = ((const real *)field.data)[i];
+            else if (!field.step)
+                for (size_t i = 0; i < CHUNK; i++)
+                    memcpy(staged(in, f, lane) + i * width, field.data, width * sizeof(real));
+        }
+        for (size_t i = width; i < CHUNK * width && !in->varies[f]; i++)
+            in->plane[f][i] = in->plane[f][i - width];
+    }
+    return rows;
+}
+
+INLINE void weigh_chunk(reader *in, int first, int length, int branches)
+{
+    const dfbe_alphabet *alphabet = &in->engine->alphabet;
+    const cvec *taps = (const cvec *)in->plane[FIELD_TAPS];
+    const cvec *known = (const cvec *)in->plane[FIELD_KNOWN];
+    const vec *noise = in->plane[FIELD_NOISE];
+    vec *weight = in->weight;
+    const vec scale = v_set((real)alphabet->scale), unscale = v_set((real)(1 / alphabet->scale));
+    const vec floor = v_set(in->floor), one = v_set(1);
+    const cvec mean = c_set((real)alphabet->mean[0], (real)alphabet->mean[1]);
+    vec row = v_set((real)first);
+    for (int i = 0; i < CHUNK; i++, row = v_add(row, one)) {
+        const mask started = v_le(in->start, row);
+        const mask exists = m_and(started, v_lt(row, in->end));
+        for (int b = 0; b < branches; b++, taps += length) {
+            cvec square = c_zero();
+            for (int l = 0; l < length; l++)
+                square = c_make(v_fma(taps[l].re, taps[l].re, square.re),
+                                v_fma(taps[l].im, taps[l].im, square.im));
+            const vec energy = v_mul(v_mul(v_add(square.re, square.im), scale), scale);
+            const vec variance = v_max(v_max(v_mul(energy, floor), *noise++), v_set(REAL_MIN));
+            *weight++ = v_select(exists, v_div(one, v_sqrt(variance)), v_zero());
+        }
+        const mask sent = m_and(started, v_lt(row, in->sent));
+        const mask pilot = m_and(v_eq(known[i].re, known[i].re), v_eq(known[i].im, known[i].im));
+        in->prior[i].mean =
+            c_select(sent, c_select(pilot, c_scale(known[i], unscale), mean), c_zero());
+        in->prior[i].variance = v_select(sent, v_select(pilot, v_zero(), one), v_zero());
+    }
+}
+
+/* Loads rows `first` to `first` + CHUNK - 1. */
+INLINE void read_chunk(reader *in, int first, int length, int branches)
+{
+    for (int f = 0; f < FIELD_COUNT; f++)
+        if (in->varies[f])
+            transpose_field(in, f, first);
+    weigh_chunk(in, first, length, branches);
+}
+
+/* Gives one observation of the chunk: `index` counts branches within rows. */
+INLINE cvec read_observation(const reader *in, int index, int length, cvec *taps)
+{
+    const vec weight = in->weight[index];
+    const vec tap_weight = v_mul(weight, v_set((real)in->engine->alphabet.scale));
+    const cvec *raw = (const cvec *)in->plane[FIELD_TAPS] + index * length;
+    for (int l = 0; l < length; l++)
+        taps[l] = c_scale(raw[l], tap_weight);
+    const cvec sample = c_scale(((const cvec *)in->plane[FIELD_SAMPLES])[index], weight);
+    return c_make(v_limit(sample.re, SAMPLE_LIMIT), v_limit(sample.im, SAMPLE_LIMIT));
+}

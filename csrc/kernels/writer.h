@@ -1,0 +1,91 @@
+/* Writes each lane's results to the caller's arrays, in the caller's units. */
+#pragma once
+
+typedef struct writer {
+    vec *cell;  /* [symbols]: the decisions */
+    cvec *soft; /* [symbols]: needed only if `wants_soft` */
+    vec *sinr;
+    real (*points)[2]; /* the given point of each cell */
+} writer;
+
+static void writer_init(writer *out, dfbe_engine *engine, int symbols)
+{
+    const dfbe_alphabet *alphabet = &engine->alphabet;
+    out->cell = dfbe_allocate(engine, (size_t)symbols, sizeof(vec));
+    out->soft = dfbe_allocate(engine, (size_t)symbols, sizeof(cvec));
+    out->sinr = dfbe_allocate(engine, (size_t)symbols, sizeof(vec));
+    out->points = dfbe_allocate(engine, (size_t)alphabet->size, sizeof *out->points);
+    for (int i = 0; i < 2 * alphabet->size && out->points; i++)
+        out->points[i / 2][i % 2] =
+            (real)engine->config.points[2 * alphabet->label[i / 2] + i % 2];
+}
+
+INLINE bool wants_soft(const dfbe_engine *engine)
+{
+    return engine->output.soft || engine->output.sinr;
+}
+
+/* The most symbols that any queued job decides. */
+static int longest_job(const dfbe_engine *engine)
+{
+    int count = 0;
+    for (int lane = 0; lane < engine->job_count; lane++)
+        count = dfbe_max(count, engine->jobs[lane].count);
+    return count;
+}
+
+/* Known symbols come out exactly as they went in. */
+static void restore_known(real (*to)[2], const dfbe_job *job)
+{
+    const real *known = (const real *)job->field[FIELD_KNOWN].data;
+    for (int k = 0; k < job->count && job->field[FIELD_KNOWN].step; k++)
+        if (known[2 * k] == known[2 * k] && known[2 * k + 1] == known[2 * k + 1])
+            memcpy(to[k], known + 2 * k, sizeof *to);
+}
+
+static void write_lane(const writer *out, const dfbe_engine *engine, int lane)
+{
+    const dfbe_job *job = &engine->jobs[lane];
+    const dfbe_output *output = &engine->output;
+    const int32_t *label = engine->alphabet.label;
+    const int count = job->count, bits = engine->alphabet.bits;
+    const real *cell = &LANE(*out->cell, lane);
+
+    if (output->symbols) {
+        real(*to)[2] = (real(*)[2])output->symbols + job->output, (*points)[2] = out->points;
+        UNROLL for (int k = 0; k < count; k++)
+            memcpy(to[k], points[(int)cell[k * LANES]], sizeof *to);
+        restore_known(to, job);
+    }
+    if (output->indices) {
+        int32_t *to = output->indices + job->output;
+        UNROLL for (int k = 0; k < count; k++)
+            to[k] = label[(int)cell[k * LANES]];
+    }
+    if (output->bits) {
+        uint8_t *to = output->bits + job->output * (size_t)bits;
+        for (int bit = 0; bit < bits; bit++)
+            for (int k = 0; k < count; k++)
+                to[k * bits + bit] = label[(int)cell[k * LANES]] >> (bits - 1 - bit) & 1;
+    }
+    if (output->soft) {
+        real(*to)[2] = (real(*)[2])output->soft + job->output;
+        const real scale = (real)engine->alphabet.scale;
+        for (int k = 0; k < count; k++) {
+            to[k][0] = LANE(out->soft[k].re, lane) * scale;
+            to[k][1] = LANE(out->soft[k].im, lane) * scale;
+        }
+        restore_known(to, job);
+    }
+    if (output->sinr) {
+        real *to = (real *)output->sinr + job->output;
+        for (int k = 0; k < count; k++)
+            to[k] = LANE(out->sinr[k], lane);
+    }
+}
+
+static void write_outputs(const writer *out, const dfbe_engine *engine)
+{
+    for (int lane = 0; lane < engine->job_count; lane++)
+        write_lane(out, engine, lane);
+}

@@ -1,0 +1,70 @@
+/* "beam": a block MMSE-DFE with a search behind it.
+ *
+ * One backward sweep factors a whole segment and its look-ahead. The cut is made on samples:
+ * every symbol that touches them stays in the model, so no interference is left unaccounted
+ * for and there is no error floor.
+ */
+#pragma once
+
+#include "../kernels/search.h"
+
+typedef struct beam {
+    reader in;
+    band band;
+    feedback fb;
+    search search;
+} beam;
+
+/* Paths are kept within this many noise variances of the best: 8 for the default 8 survivors,
+ * more when more are asked for, and without limit at the most. */
+static real beam_threshold(int survivors)
+{
+    return survivors == DFBE_MAX_SURVIVORS ? REAL_MAX / 2
+                                           : (real)fmax(8, 7 + survivors * survivors / 64.0);
+}
+
+static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
+{
+    (void)error;
+    const dfbe_config *config = &engine->config;
+    const int length = config->channel_length;
+    const int lookahead = dfbe_max(config->window ? config->window : 6 * length, length - 1);
+    int segment = 128;
+    while (segment < 2 * lookahead && segment < 2048)
+        segment *= 2;
+    engine->plan = (dfbe_plan){.segment = segment, .lookahead = lookahead, .anchored = true};
+
+    beam *m = engine->work = dfbe_allocate(engine, 1, sizeof *m);
+    if (m) {
+        reader_init(&m->in, engine);
+        band_init(&m->band, engine);
+        feedback_init(&m->fb, engine, segment + lookahead, beam_threshold(config->survivors));
+        search_init(&m->search, &m->fb, segment + lookahead);
+    }
+    return DFBE_OK;
+}
+
+INLINE void beam_sweep(reader *in, row *rows, band b, int length, int branches)
+{
+    const int count = reader_open(in);
+    band_clear(b, length);
+    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
+        read_chunk(in, first, length, branches);
+        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
+            const prior p = in->prior[i];
+            absorb_row(b, in, i, length, branches);
+            write_row(b, &p, row_at(rows, first + i, length), length);
+            eliminate(b, &p, length, length);
+        }
+    }
+}
+
+static void beam_run(dfbe_engine *engine)
+{
+    beam *m = engine->work;
+    WITH_BAND(engine, m->band, beam_sweep, &m->in, m->fb.rows)
+    feedback_decide(&m->fb);
+    if (engine->config.survivors > 1 && engine->config.channel_length > 1)
+        search_lanes(&m->search);
+    feedback_finish(&m->fb);
+}

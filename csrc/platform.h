@@ -1,0 +1,29 @@
+/* What differs between processors and compilers. */
+#ifndef DFBE_PLATFORM_H
+#define DFBE_PLATFORM_H
+
+#include <stdint.h>
+
+#if defined(__x86_64__) || (defined(_M_X64) && !defined(_M_ARM64EC))
+#define DFBE_X86 1
+#elif defined(__aarch64__) || defined(_M_ARM64)
+#define DFBE_ARM 1
+#endif
+
+#if defined(_MSC_VER) && !defined(__clang__)
+#include <intrin.h>
+#define INLINE static __forceinline
+#define UNROLL
+static inline int lowest_bit(unsigned bits)
+{
+    unsigned long index;
+    _BitScanForward(&index, bits);
+    return (int)index;
+}
+#else
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 8")
+static inline int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
+#endif
+
+#endif

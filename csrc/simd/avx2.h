@@ -1,0 +1,80 @@
+/* AVX2 with FMA: 8 floats or 4 doubles. */
+#define LANES BY_PRECISION(8, 4)
+#define TRANSPOSE_WIDTH BY_PRECISION(4, 2)
+#define OP(name) BY_PRECISION(_mm256_##name##_ps, _mm256_##name##_pd)
+
+typedef BY_PRECISION(__m256, __m256d) vec;
+typedef vec mask;
+
+INLINE vec v_set(real x) { return OP(set1)(x); }
+INLINE vec v_load(const real *p) { return OP(loadu)(p); }
+INLINE void v_store(real *p, vec a) { OP(storeu)(p, a); }
+INLINE vec v_add(vec a, vec b) { return OP(add)(a, b); }
+INLINE vec v_sub(vec a, vec b) { return OP(sub)(a, b); }
+INLINE vec v_mul(vec a, vec b) { return OP(mul)(a, b); }
+INLINE vec v_div(vec a, vec b) { return OP(div)(a, b); }
+INLINE vec v_fma(vec a, vec b, vec c) { return OP(fmadd)(a, b, c); }
+INLINE vec v_fnma(vec a, vec b, vec c) { return OP(fnmadd)(a, b, c); }
+INLINE vec v_min(vec a, vec b) { return OP(min)(a, b); }
+INLINE vec v_max(vec a, vec b) { return OP(max)(a, b); }
+INLINE vec v_sqrt(vec a) { return OP(sqrt)(a); }
+INLINE vec v_abs(vec a) { return OP(andnot)(v_set((real)-0.0), a); }
+INLINE mask v_lt(vec a, vec b) { return OP(cmp)(a, b, _CMP_LT_OQ); }
+INLINE mask v_le(vec a, vec b) { return OP(cmp)(a, b, _CMP_LE_OQ); }
+INLINE mask v_eq(vec a, vec b) { return OP(cmp)(a, b, _CMP_EQ_OQ); }
+INLINE vec v_select(mask m, vec a, vec b) { return OP(blendv)(b, a, m); }
+INLINE mask m_and(mask a, mask b) { return OP(and)(a, b); }
+INLINE mask m_or(mask a, mask b) { return OP(or)(a, b); }
+INLINE unsigned m_bits(mask m) { return (unsigned)OP(movemask)(m); }
+
+/* Half a vector from each of two lanes' arrays. */
+INLINE vec load_halves(const real *low, const real *high)
+{
+    return BY_PRECISION(_mm256_loadu2_m128, _mm256_loadu2_m128d)(high, low);
+}
+
+#if REAL_IS_FLOAT
+INLINE real v_least(vec a)
+{
+    __m128 x = _mm_min_ps(_mm256_castps256_ps128(a), _mm256_extractf128_ps(a, 1));
+    x = _mm_min_ps(x, _mm_movehl_ps(x, x));
+    return _mm_cvtss_f32(_mm_min_ss(x, _mm_movehdup_ps(x)));
+}
+
+INLINE vec v_lookup(const real *table, vec index)
+{
+    return _mm256_i32gather_ps(table, _mm256_cvttps_epi32(index), 4);
+}
+
+INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
+{
+    vec x[4];
+    UNROLL for (int i = 0; i < 4; i++)
+        x[i] = load_halves(from[i] + offset, from[i + 4] + offset);
+    const vec low01 = _mm256_unpacklo_ps(x[0], x[1]), high01 = _mm256_unpackhi_ps(x[0], x[1]);
+    const vec low23 = _mm256_unpacklo_ps(x[2], x[3]), high23 = _mm256_unpackhi_ps(x[2], x[3]);
+    to[0] = _mm256_shuffle_ps(low01, low23, 0x44);
+    to[1] = _mm256_shuffle_ps(low01, low23, 0xee);
+    to[2] = _mm256_shuffle_ps(high01, high23, 0x44);
+    to[3] = _mm256_shuffle_ps(high01, high23, 0xee);
+}
+#else
+INLINE real v_least(vec a)
+{
+    const __m128d x = _mm_min_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));
+    return _mm_cvtsd_f64(_mm_min_sd(x, _mm_unpackhi_pd(x, x)));
+}
+
+INLINE vec v_lookup(const real *table, vec index)
+{
+    return _mm256_i32gather_pd(table, _mm256_cvttpd_epi32(index), 8);
+}
+
+INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
+{
+    const vec even = load_halves(from[0] + offset, from[2] + offset);
+    const vec odd = load_halves(from[1] + offset, from[3] + offset);
+    to[0] = _mm256_unpacklo_pd(even, odd);
+    to[1] = _mm256_unpackhi_pd(even, odd);
+}
+#endif

@@ -1,0 +1,86 @@
+/* AVX-512 (F, DQ, BW and VL): 16 floats or 8 doubles. */
+#define LANES BY_PRECISION(16, 8)
+#define TRANSPOSE_WIDTH BY_PRECISION(8, 4)
+#define OP(name) BY_PRECISION(_mm512_##name##_ps, _mm512_##name##_pd)
+#define COMPARE BY_PRECISION(_mm512_cmp_ps_mask, _mm512_cmp_pd_mask)
+
+typedef BY_PRECISION(__m512, __m512d) vec;
+typedef BY_PRECISION(__mmask16, __mmask8) mask;
+
+INLINE vec v_set(real x) { return OP(set1)(x); }
+INLINE vec v_load(const real *p) { return OP(loadu)(p); }
+INLINE void v_store(real *p, vec a) { OP(storeu)(p, a); }
+INLINE vec v_add(vec a, vec b) { return OP(add)(a, b); }
+INLINE vec v_sub(vec a, vec b) { return OP(sub)(a, b); }
+INLINE vec v_mul(vec a, vec b) { return OP(mul)(a, b); }
+INLINE vec v_div(vec a, vec b) { return OP(div)(a, b); }
+INLINE vec v_fma(vec a, vec b, vec c) { return OP(fmadd)(a, b, c); }
+INLINE vec v_fnma(vec a, vec b, vec c) { return OP(fnmadd)(a, b, c); }
+INLINE vec v_min(vec a, vec b) { return OP(min)(a, b); }
+INLINE vec v_max(vec a, vec b) { return OP(max)(a, b); }
+INLINE vec v_sqrt(vec a) { return OP(sqrt)(a); }
+INLINE vec v_abs(vec a) { return OP(andnot)(v_set((real)-0.0), a); }
+INLINE mask v_lt(vec a, vec b) { return COMPARE(a, b, _CMP_LT_OQ); }
+INLINE mask v_le(vec a, vec b) { return COMPARE(a, b, _CMP_LE_OQ); }
+INLINE mask v_eq(vec a, vec b) { return COMPARE(a, b, _CMP_EQ_OQ); }
+INLINE vec v_select(mask m, vec a, vec b) { return OP(mask_blend)(m, b, a); }
+INLINE mask m_and(mask a, mask b) { return BY_PRECISION(_kand_mask16, _kand_mask8)(a, b); }
+INLINE mask m_or(mask a, mask b) { return BY_PRECISION(_kor_mask16, _kor_mask8)(a, b); }
+INLINE unsigned m_bits(mask m) { return m; }
+INLINE real v_least(vec a) { return OP(reduce_min)(a); }
+
+#if REAL_IS_FLOAT
+INLINE vec v_lookup(const real *table, vec index)
+{
+    return _mm512_i32gather_ps(_mm512_cvttps_epi32(index), table, 4);
+}
+
+/* Transposes 4 by 4 within each quarter, then gathers the quarters of each column. */
+INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
+{
+    vec columns[2][4];
+    UNROLL for (int half = 0; half < 2; half++) {
+        vec x[4];
+        UNROLL for (int i = 0; i < 4; i++) {
+            const __m256 low = _mm256_loadu_ps(from[8 * half + i] + offset);
+            const __m256 high = _mm256_loadu_ps(from[8 * half + i + 4] + offset);
+            x[i] = _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
+        }
+        const vec low01 = _mm512_unpacklo_ps(x[0], x[1]), high01 = _mm512_unpackhi_ps(x[0], x[1]);
+        const vec low23 = _mm512_unpacklo_ps(x[2], x[3]), high23 = _mm512_unpackhi_ps(x[2], x[3]);
+        columns[half][0] = _mm512_shuffle_ps(low01, low23, 0x44);
+        columns[half][1] = _mm512_shuffle_ps(low01, low23, 0xee);
+        columns[half][2] = _mm512_shuffle_ps(high01, high23, 0x44);
+        columns[half][3] = _mm512_shuffle_ps(high01, high23, 0xee);
+    }
+    UNROLL for (int i = 0; i < 4; i++) {
+        to[i] = _mm512_shuffle_f32x4(columns[0][i], columns[1][i], 0x88);
+        to[i + 4] = _mm512_shuffle_f32x4(columns[0][i], columns[1][i], 0xdd);
+    }
+}
+#else
+INLINE vec v_lookup(const real *table, vec index)
+{
+    return _mm512_i32gather_pd(_mm512_cvttpd_epi32(index), table, 8);
+}
+
+/* Transposes 2 by 2 within each quarter, then gathers the quarters of each column. */
+INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
+{
+    vec columns[2][2];
+    UNROLL for (int half = 0; half < 2; half++) {
+        vec x[2];
+        UNROLL for (int i = 0; i < 2; i++) {
+            const __m256d low = _mm256_loadu_pd(from[4 * half + i] + offset);
+            const __m256d high = _mm256_loadu_pd(from[4 * half + i + 2] + offset);
+            x[i] = _mm512_insertf64x4(_mm512_castpd256_pd512(low), high, 1);
+        }
+        columns[half][0] = _mm512_unpacklo_pd(x[0], x[1]);
+        columns[half][1] = _mm512_unpackhi_pd(x[0], x[1]);
+    }
+    UNROLL for (int i = 0; i < 2; i++) {
+        to[i] = _mm512_shuffle_f64x2(columns[0][i], columns[1][i], 0x88);
+        to[i + 2] = _mm512_shuffle_f64x2(columns[0][i], columns[1][i], 0xdd);
+    }
+}
+#endif

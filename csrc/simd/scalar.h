@@ -1,0 +1,34 @@
+/* One lane of plain C: the fallback, and the reference for the other instruction sets. */
+#define LANES 1
+#define TRANSPOSE_WIDTH 1
+
+typedef real vec;
+typedef int mask;
+
+INLINE vec v_set(real x) { return x; }
+INLINE vec v_load(const real *p) { return *p; }
+INLINE void v_store(real *p, vec a) { *p = a; }
+INLINE vec v_add(vec a, vec b) { return a + b; }
+INLINE vec v_sub(vec a, vec b) { return a - b; }
+INLINE vec v_mul(vec a, vec b) { return a * b; }
+INLINE vec v_div(vec a, vec b) { return a / b; }
+INLINE vec v_fma(vec a, vec b, vec c) { return c + a * b; }
+INLINE vec v_fnma(vec a, vec b, vec c) { return c - a * b; }
+INLINE vec v_min(vec a, vec b) { return a < b ? a : b; }
+INLINE vec v_max(vec a, vec b) { return a > b ? a : b; }
+INLINE vec v_sqrt(vec a) { return BY_PRECISION(sqrtf, sqrt)(a); }
+INLINE vec v_abs(vec a) { return BY_PRECISION(fabsf, fabs)(a); }
+INLINE mask v_lt(vec a, vec b) { return a < b; }
+INLINE mask v_le(vec a, vec b) { return a <= b; }
+INLINE mask v_eq(vec a, vec b) { return a == b; }
+INLINE vec v_select(mask m, vec a, vec b) { return m ? a : b; }
+INLINE mask m_and(mask a, mask b) { return a & b; }
+INLINE mask m_or(mask a, mask b) { return a | b; }
+INLINE unsigned m_bits(mask m) { return (unsigned)m; }
+INLINE real v_least(vec a) { return a; }
+INLINE vec v_lookup(const real *table, vec index) { return table[(int)index]; }
+
+INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
+{
+    *to = from[0][offset];
+}

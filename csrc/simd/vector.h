@@ -1,0 +1,114 @@
+/* The vector layer that every kernel is written over. The header named by SIMD_HEADER gives
+ * the types `vec` (LANES reals) and `mask`, and these operations:
+ *
+ *     v_set v_load v_store       broadcast; unaligned load and store
+ *     v_add v_sub v_mul v_div v_sqrt v_abs
+ *     v_fma v_fnma               c + a b and c - a b
+ *     v_min v_max                give the second operand if the first is NaN
+ *     v_lt v_le v_eq             comparisons, false for NaN
+ *     v_select m_and m_or        m ? a : b, and logic on masks
+ *     m_bits                     a mask as an integer, lane 0 lowest
+ *     v_least                    the least lane
+ *     v_lookup                   table[index], for whole-number indices
+ *     v_transpose                to[i] = from[lane][offset + i], for i < TRANSPOSE_WIDTH
+ *
+ * This file adds what can be built from them.
+ */
+#if REAL_IS_FLOAT
+#define BY_PRECISION(single, other) single
+#else
+#define BY_PRECISION(single, other) other
+#endif
+
+typedef BY_PRECISION(float, double) real;
+#define REAL_EPSILON BY_PRECISION(FLT_EPSILON, DBL_EPSILON)
+#define REAL_MIN BY_PRECISION(FLT_MIN, DBL_MIN)
+#define REAL_MAX BY_PRECISION(FLT_MAX, DBL_MAX)
+
+#include SIMD_HEADER
+
+#define ALL_LANES ((1u << LANES) - 1)
+
+/* One lane of a vector in memory. */
+#define LANE(vector, lane) (((real *)&(vector))[lane])
+
+INLINE vec v_zero(void) { return v_set(0); }
+INLINE vec v_clamp(vec a, vec low, vec high) { return v_min(v_max(a, low), high); }
+INLINE vec v_limit(vec a, real size) { return v_clamp(a, v_set(-size), v_set(size)); }
+
+/* The nearest whole number, for |a| below a million: the sum has no room for a fraction. */
+INLINE vec v_round(vec a)
+{
+    const vec shift = v_set((real)1.5 / REAL_EPSILON);
+    return v_sub(v_add(a, shift), shift);
+}
+
+INLINE vec v_lane_numbers(void)
+{
+    static const real numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return v_load(numbers);
+}
+
+/* A complex number in each lane. */
+typedef struct cvec {
+    vec re, im;
+} cvec;
+
+INLINE cvec c_make(vec re, vec im)
+{
+    const cvec z = {re, im};
+    return z;
+}
+
+INLINE cvec c_set(real re, real im) { return c_make(v_set(re), v_set(im)); }
+INLINE cvec c_zero(void) { return c_set(0, 0); }
+INLINE cvec c_add(cvec a, cvec b) { return c_make(v_add(a.re, b.re), v_add(a.im, b.im)); }
+INLINE cvec c_sub(cvec a, cvec b) { return c_make(v_sub(a.re, b.re), v_sub(a.im, b.im)); }
+INLINE cvec c_scale(cvec a, vec x) { return c_make(v_mul(a.re, x), v_mul(a.im, x)); }
+INLINE vec c_norm(cvec a) { return v_fma(a.im, a.im, v_mul(a.re, a.re)); }
+
+INLINE cvec c_select(mask m, cvec a, cvec b)
+{
+    return c_make(v_select(m, a.re, b.re), v_select(m, a.im, b.im));
+}
+
+/* c + a x and c - a x, for real x */
+INLINE cvec c_add_scaled(cvec c, cvec a, vec x)
+{
+    return c_make(v_fma(a.re, x, c.re), v_fma(a.im, x, c.im));
+}
+
+INLINE cvec c_sub_scaled(cvec c, cvec a, vec x)
+{
+    return c_make(v_fnma(a.re, x, c.re), v_fnma(a.im, x, c.im));
+}
+
+/* c + a b and c - a b */
+INLINE cvec c_add_product(cvec c, cvec a, cvec b)
+{
+    return c_make(v_fnma(a.im, b.im, v_fma(a.re, b.re, c.re)),
+                  v_fma(a.im, b.re, v_fma(a.re, b.im, c.im)));
+}
+
+INLINE cvec c_sub_product(cvec c, cvec a, cvec b)
+{
+    return c_make(v_fma(a.im, b.im, v_fnma(a.re, b.re, c.re)),
+                  v_fnma(a.im, b.re, v_fnma(a.re, b.im, c.im)));
+}
+
+/* c + conj(a) b and c - conj(a) b */
+INLINE cvec c_add_inner(cvec c, cvec a, cvec b)
+{
+    return c_make(v_fma(a.im, b.im, v_fma(a.re, b.re, c.re)),
+                  v_fnma(a.im, b.re, v_fma(a.re, b.im, c.im)));
+}
+
+INLINE cvec c_sub_inner(cvec c, cvec a, cvec b)
+{
+    return c_make(v_fnma(a.im, b.im, v_fnma(a.re, b.re, c.re)),
+                  v_fma(a.im, b.re, v_fnma(a.re, b.im, c.im)));
+}
+
+/* x + Re(conj(a) b) and x - Re(conj(a) b) */
+INLINE vec v_add_inner(vec x, cvec a, cvec b) { return v_fma(a.im, b.im, v_fma(a.re, b.re, x)); }
+INLINE vec v_sub_inner(vec x, cvec a, cvec b) { return v_fnma(a.im, b.im, v_fnma(a.re, b.re, x)); }

@@ -1,0 +1,257 @@
+/* Streams. Jobs read the caller's block in place; only the rows around a block boundary are
+ * copied, to the backlog, where they lie next to those held from earlier calls. */
+#include "stream.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* A block being processed. Rows are numbered from the start of the backlog. */
+typedef struct block {
+    dfbe_stream *stream;
+    dfbe_field field[FIELD_COUNT];
+    size_t start; /* the number of the block's first row */
+} block;
+
+static void copy_rows(char *to, dfbe_field from, size_t rows, size_t row_size)
+{
+    if (from.step)
+        memcpy(to, from.data, rows * row_size);
+    else
+        for (size_t row = 0; row < rows; row++)
+            memcpy(to + row * row_size, from.data, row_size);
+}
+
+/* Stores the held rows of a field, because `latest` is about to stop describing them. */
+static void store_held(dfbe_stream *stream, int f)
+{
+    dfbe_backlog *backlog = &stream->backlog[f];
+    if (!backlog->varied)
+        copy_rows(backlog->rows, dfbe_held_field(stream, f), stream->held,
+                  stream->engine.row_size[f]);
+    backlog->varied = stream->held;
+}
+
+/* Appends `rows` rows of the block, from its own row `first`, to the backlog. */
+static void hold(const block *block, size_t first, size_t rows)
+{
+    dfbe_stream *stream = block->stream;
+    if (!rows)
+        return;
+    for (int f = 0; f < FIELD_COUNT; f++) {
+        dfbe_backlog *backlog = &stream->backlog[f];
+        const size_t size = stream->engine.row_size[f];
+        if (block->field[f].step) {
+            store_held(stream, f);
+            backlog->varied += rows;
+        }
+        if (backlog->varied)
+            copy_rows(backlog->rows + stream->held * size, dfbe_field_at(block->field[f], first),
+                      rows, size);
+    }
+    stream->held += rows;
+}
+
+static void drop(dfbe_stream *stream, size_t rows)
+{
+    if (!rows)
+        return;
+    stream->held -= rows;
+    for (int f = 0; f < FIELD_COUNT; f++) {
+        dfbe_backlog *backlog = &stream->backlog[f];
+        const size_t size = stream->engine.row_size[f];
+        backlog->varied -= dfbe_min_size(rows, backlog->varied);
+        if (backlog->varied)
+            memmove(backlog->rows, backlog->rows + rows * size, stream->held * size);
+    }
+}
+
+static void locate(void *source, size_t next, dfbe_job *job)
+{
+    const block *block = source;
+    const dfbe_stream *stream = block->stream;
+    const size_t end = next + (size_t)job->rows;
+    const bool in_block = next - (size_t)job->before >= block->start;
+    if (!in_block && end > stream->held)
+        hold(block, stream->held - block->start, end - stream->held);
+    for (int f = 0; f < FIELD_COUNT; f++)
+        job->field[f] = in_block ? dfbe_field_at(block->field[f], next - block->start)
+                                 : dfbe_field_at(dfbe_held_field(stream, f), next);
+}
+
+static void set_latest(dfbe_stream *stream, int f, const char *row)
+{
+    memcpy(stream->backlog[f].latest, row, stream->engine.row_size[f]);
+    stream->backlog[f].has_latest = true;
+}
+
+/* Makes `latest` the source of each lasting field that is constant over the block. */
+static void adopt_constants(block *block)
+{
+    dfbe_stream *stream = block->stream;
+    for (int f = 0; f < FIELD_COUNT; f++) {
+        const dfbe_backlog *backlog = &stream->backlog[f];
+        const char *row = block->field[f].data;
+        if (!dfbe_field_lasts(f) || block->field[f].step)
+            continue;
+        if (row &&
+            (!backlog->has_latest || memcmp(row, backlog->latest, stream->engine.row_size[f]))) {
+            store_held(stream, f);
+            set_latest(stream, f, row);
+        }
+        block->field[f].data = backlog->latest;
+    }
+}
+
+/* Leaves in the backlog what later jobs need of the rows up to the cursor's end. */
+static void keep_rest(const block *block, const dfbe_cursor *cursor)
+{
+    dfbe_stream *stream = block->stream;
+    stream->decided = dfbe_min_size(cursor->next, (size_t)stream->engine.plan.history);
+    const size_t first = cursor->next - stream->decided;
+    const size_t missing = first > stream->held ? first : stream->held;
+    drop(stream, dfbe_min_size(first, stream->held));
+    hold(block, missing - block->start, cursor->rows - missing);
+    for (int f = 0; f < FIELD_COUNT; f++)
+        if (dfbe_field_lasts(f) && block->field[f].step)
+            set_latest(stream, f,
+                       dfbe_field_at(block->field[f], cursor->rows - block->start - 1).data);
+}
+
+size_t dfbe_stream_process_count(const dfbe_stream *stream, size_t count)
+{
+    return dfbe_decidable(&stream->engine.plan, stream->held - stream->decided + count);
+}
+
+dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
+                                const dfbe_output *output, dfbe_error *error)
+{
+    dfbe_engine *engine = &stream->engine;
+    block block = {.stream = stream, .start = stream->held};
+    size_t frame_step[FIELD_COUNT];
+    dfbe_input input;
+    dfbe_status status;
+    if ((status = dfbe_read_struct(&input, sizeof input, given, "input", error)) ||
+        (status = dfbe_read_output(engine, output, dfbe_stream_process_count(stream, input.count),
+                                   error)) ||
+        (status = dfbe_read_input(engine, &input, 1, block.field, frame_step, error)))
+        return status;
+    for (int f = FIELD_TAPS; f <= FIELD_NOISE && input.count; f++)
+        if (!block.field[f].data && !stream->backlog[f].has_latest)
+            return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                             "%s is missing: give it with this block or before",
+                             f == FIELD_TAPS ? "taps" : "noise_var");
+
+    adopt_constants(&block);
+    dfbe_cursor cursor = {.next = stream->decided, .rows = stream->held + input.count,
+                          .locate = locate, .source = &block};
+    dfbe_schedule(engine, &cursor);
+    dfbe_run_jobs(engine);
+    keep_rest(&block, &cursor);
+    return DFBE_OK;
+}
+
+static void restart(dfbe_stream *stream)
+{
+    drop(stream, stream->held);
+    stream->decided = 0;
+    const dfbe_engine *engine = &stream->engine;
+    memset(engine->past, 0, (size_t)engine->config.channel_length * 2 * engine->real_size);
+}
+
+static size_t guard_rows(const dfbe_stream *stream, int guard)
+{
+    return guard && stream->held ? (size_t)stream->engine.config.channel_length - 1 : 0;
+}
+
+size_t dfbe_stream_flush_count(const dfbe_stream *stream, int guard)
+{
+    const size_t pending = stream->held - stream->decided;
+    return pending - dfbe_min_size(pending, guard_rows(stream, guard));
+}
+
+dfbe_status dfbe_stream_flush(dfbe_stream *stream, int guard, const dfbe_output *output,
+                              dfbe_error *error)
+{
+    dfbe_engine *engine = &stream->engine;
+    const size_t tail = guard_rows(stream, guard);
+    if (stream->held - stream->decided < tail)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "the stream has %zu samples, but its guard alone takes %zu",
+                         stream->held, tail);
+    const dfbe_status status =
+        dfbe_read_output(engine, output, dfbe_stream_flush_count(stream, guard), error);
+    if (status)
+        return status;
+
+    block block = {.stream = stream, .start = stream->held};
+    dfbe_cursor cursor = {.next = stream->decided, .rows = stream->held,
+                          .locate = locate, .source = &block};
+    dfbe_schedule_end(engine, &cursor, tail);
+    dfbe_run_jobs(engine);
+    restart(stream);
+    return DFBE_OK;
+}
+
+void dfbe_stream_reset(dfbe_stream *stream)
+{
+    restart(stream);
+    for (int f = 0; f < FIELD_COUNT; f++)
+        stream->backlog[f].has_latest = false;
+    set_latest(stream, FIELD_KNOWN, stream->engine.data_row);
+}
+
+size_t dfbe_stream_latency(const dfbe_stream *stream)
+{
+    const dfbe_plan *plan = &stream->engine.plan;
+    return (size_t)(plan->lookahead + (plan->anchored ? plan->segment - 1 : 0));
+}
+
+static const void *latest(const dfbe_backlog *backlog)
+{
+    return backlog->has_latest ? backlog->latest : NULL;
+}
+
+const void *dfbe_stream_taps(const dfbe_stream *stream)
+{
+    return latest(&stream->backlog[FIELD_TAPS]);
+}
+
+const void *dfbe_stream_noise_var(const dfbe_stream *stream)
+{
+    return latest(&stream->backlog[FIELD_NOISE]);
+}
+
+dfbe_status dfbe_stream_create(const dfbe_config *config, dfbe_stream **result, dfbe_error *error)
+{
+    *result = NULL;
+    dfbe_stream *stream = calloc(1, sizeof *stream);
+    if (!stream)
+        return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a stream");
+    dfbe_engine *engine = &stream->engine;
+    const dfbe_status status = dfbe_engine_open(engine, config, 0, error);
+    if (status) {
+        free(stream);
+        return status;
+    }
+    /* At most one job's rows are held, and a job that starts among them adds as many. */
+    const dfbe_plan *plan = &engine->plan;
+    const size_t rows = 2 * (size_t)(plan->history + plan->segment + plan->lookahead);
+    for (int f = 0; f < FIELD_COUNT; f++) {
+        stream->backlog[f].rows = dfbe_allocate(engine, rows, engine->row_size[f]);
+        stream->backlog[f].latest = dfbe_allocate(engine, 1, engine->row_size[f]);
+    }
+    if (engine->out_of_memory) {
+        dfbe_stream_destroy(stream);
+        return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a stream's buffers");
+    }
+    dfbe_stream_reset(stream);
+    *result = stream;
+    return DFBE_OK;
+}
+
+void dfbe_stream_destroy(dfbe_stream *stream)
+{
+    if (stream)
+        dfbe_engine_close(&stream->engine);
+    free(stream);
+}

@@ -1,0 +1,35 @@
+/* Compiles all kernels for one instruction set and precision. Each .c file in this folder
+ * defines TARGET, REAL_IS_FLOAT and SIMD_HEADER, and includes this one. Instruction sets are
+ * switched on here and not by compiler flags, so one command line builds the whole library. */
+#include <float.h>
+#include <math.h>
+#include <string.h>
+
+#include "../engine.h"
+#include "../platform.h"
+
+#if !defined(X86_FEATURES) || defined(DFBE_X86)
+
+#ifdef X86_FEATURES
+#include <immintrin.h>
+#define PRAGMA_TEXT(text) _Pragma(#text)
+#define PRAGMA(text) PRAGMA_TEXT(text)
+#if defined(__clang__)
+PRAGMA(clang attribute push(__attribute__((target(X86_FEATURES))), apply_to = function))
+#elif defined(__GNUC__)
+PRAGMA(GCC target(X86_FEATURES))
+#endif
+#endif
+
+#include "../simd/vector.h"
+
+#include "../kernels/range.h"
+#include "../methods/methods.h"
+
+const dfbe_target TARGET = {LANES, methods, find_outside};
+
+#if defined(X86_FEATURES) && defined(__clang__)
+#pragma clang attribute pop
+#endif
+
+#endif
