@@ -1,0 +1,30 @@
+"""Fast equalizers for single-carrier signals on fading multipath channels."""
+
+try:
+    import dfbe._core as _core  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"dfbe's compiled core is missing from {__path__[0]}. If that is a source checkout, "
+        "build it there with `pip install -e .` (or `make test`), or start Python in another "
+        "folder to use an installed dfbe."
+    ) from error
+
+from dfbe import channel
+from dfbe._config import __version__, get_config, show_config
+from dfbe._constellation import Constellation
+from dfbe._equalize import equalize
+from dfbe._equalizer import Equalizer
+
+__all__ = [
+    "Constellation",
+    "Equalizer",
+    "__version__",
+    "channel",
+    "equalize",
+    "get_config",
+    "show_config",
+]
+
+# Pickles and tracebacks name the public path, so the private modules are free to move.
+for _public in (Constellation, Equalizer):
+    _public.__module__ = __name__

@@ -1,0 +1,87 @@
+"""Argument checks. Each error names the argument, what came and what is needed."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+
+def numbers(name: str, value: ArrayLike, *, real: bool = False) -> NDArray[Any]:
+    """Return `value` as an array of numbers, without copying or converting it."""
+    if type(value) is np.ndarray:
+        array = value
+    elif getattr(value, "mask", None) is not None and np.ma.is_masked(value):
+        raise ValueError(f"{name} must have no masked values: fill them in first")
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in ("biuf" if real else "biufc"):
+        got = f"{value!r:.60}" if array.ndim == 0 else f"an array of {array.dtype}"
+        raise TypeError(f"{name} must hold {'real ' if real else ''}numbers, got {got}")
+    return array
+
+
+def element_error(name: str, array: NDArray[Any], bad: ArrayLike, needed: str) -> ValueError:
+    """Describe the first element of `array` that is `bad`."""
+    index = np.unravel_index(np.argmax(bad), array.shape)
+    value = array[index]
+    if not np.isfinite(value):
+        value = value.imag if np.isfinite(value.real) else value.real
+    where = str([int(i) for i in index]) if index else ""
+    return ValueError(f"{name}{where} is {value}, but must be {needed}")
+
+
+def require(name: str, array: NDArray[Any], valid: ArrayLike, needed: str) -> None:
+    """Raise a ValueError unless every element of `array` is `valid`."""
+    if not np.all(valid):
+        raise element_error(name, array, np.logical_not(valid), needed)
+
+
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    if isinstance(value, (bool, np.bool_)) or not hasattr(type(value), "__index__"):
+        raise TypeError(f"{name} must be an integer, got {value!r:.60}")
+    number = operator.index(value)
+    if number < low or (high is not None and number > high):
+        needed = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {needed}, got {number}")
+    return number
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (int, np.bool_)) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, got {value!r:.60}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, valid: Collection[str]) -> str:
+    """Return the one of `valid` that `value` spells, in any letter case."""
+    key = value.lower().replace("_", "-") if isinstance(value, str) else None
+    if key is None or key not in valid:
+        error = TypeError if key is None else ValueError
+        raise error(f"{name} must be one of {', '.join(map(repr, valid))}, got {value!r:.60}")
+    return key
+
+
+def complex_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    try:
+        result: np.dtype[Any] | None = None if dtype is None else np.dtype(dtype)
+    except TypeError:
+        result = None
+    if result is None or result.char not in "FD":
+        raise ValueError(f"dtype must be complex64 or complex128, got {dtype!r:.60}")
+    return np.dtype(result.char)
+
+
+def state_version(name: str, state: dict[str, Any], newest: int) -> None:
+    """Refuse a pickle from a later release."""
+    if state["version"] > newest:
+        raise ValueError(
+            f"this {name} was pickled by a newer dfbe (state version {state['version']}, "
+            f"and this one reads up to {newest}): upgrade dfbe to load it"
+        )

@@ -1,0 +1,56 @@
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+_Inputs: TypeAlias = tuple[NDArray[Any] | None, ...]  # samples, taps, noise_var, known
+_Outputs: TypeAlias = list[NDArray[Any] | None]  # symbols, indices, bits, soft, sinr
+
+MAX_CHANNEL_LENGTH: int
+MAX_WINDOW: int
+MAX_SURVIVORS: int
+MAX_BRANCHES: int
+TAPS: int
+NOISE_VAR: int
+KNOWN: int
+
+class RangeError(ValueError): ...
+
+def methods() -> tuple[str, ...]: ...
+def available_isas() -> tuple[str, ...]: ...
+def default_isa() -> str: ...
+
+class Config:
+    def __init__(
+        self,
+        points: bytes,
+        channel_length: int,
+        method: str,
+        window: int,
+        survivors: int,
+        branches: int,
+        double_precision: bool,
+    ) -> None: ...
+    def equalize(
+        self,
+        frames: int,
+        count: int,
+        inputs: _Inputs,
+        per_sample: int,
+        per_frame: int,
+        guard: bool,
+        symbols: int,
+        outputs: _Outputs,
+    ) -> None: ...
+
+class Stream:
+    def __init__(self, config: Config) -> None: ...
+    def process_count(self, count: int) -> int: ...
+    def process(self, count: int, inputs: _Inputs, per_sample: int, outputs: _Outputs) -> None: ...
+    def flush_count(self, guard: bool) -> int: ...
+    def flush(self, guard: bool, outputs: _Outputs) -> None: ...
+    def reset(self) -> None: ...
+    def latency(self) -> int: ...
+    def taps(self) -> bytes | None: ...
+    def noise_var(self) -> bytes | None: ...
+    def save(self) -> bytes: ...
+    def load(self, state: bytes) -> None: ...

@@ -1,0 +1,221 @@
+"""The streaming equalizer."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from dfbe import _checks, _core
+from dfbe._constellation import Constellation
+from dfbe._inputs import Array, Inputs
+from dfbe._outputs import Outputs, can_write_directly
+from dfbe._settings import Settings, length_of
+
+_STATE_VERSION = 1
+
+
+class Equalizer:
+    """Equalize a stream of samples, block by block.
+
+    The model is ``samples[n] = sum(taps[n, l] * symbols[n - l] for l in range(L)) + noise[n]``,
+    with zeros before the first symbol. Output k is symbol k, and how the stream is cut into
+    blocks never changes one bit of it. A call that raises leaves the stream as it was. Calls
+    release the GIL; those from several threads on one object take turns.
+
+    Parameters
+    ----------
+    constellation
+        A name such as ``"qpsk"``, an array of points or a `Constellation`.
+    taps
+        The channel to start with: shape ``(L,)``, or ``(branches, L)``.
+    channel_length
+        L, if the taps come with the blocks instead.
+    noise_var
+        ``E|noise|**2`` in the samples' units, as a number or one for each branch. It may come
+        with the blocks instead.
+    method
+        ``"beam"`` gives nearly maximum likelihood. ``"aml"`` is the A-ML-DFBE.
+    window
+        For beam, the least look-ahead (default 6 L). For aml, Lf (default 2 L).
+    survivors
+        The most paths that beam keeps. 1 is a block MMSE-DFE; 256 also ends all pruning by cost.
+    output
+        ``"symbols"``, ``"indices"``, ``"bits"``, ``"soft"`` (unbiased estimates) or ``"sinr"``
+        (linear). A tuple of names gives a tuple of arrays.
+    branches
+        Antennas, or phases of an oversampled signal. Above 1, samples end in an axis this long.
+    dtype
+        ``numpy.complex64`` or ``numpy.complex128``, for the arithmetic and the results.
+
+    Examples
+    --------
+    >>> taps = [0.5, 1j]
+    >>> samples = np.convolve([1, -1, -1, 1], taps)
+    >>> eq = Equalizer("bpsk", taps=taps, noise_var=0.01, output="bits")
+    >>> np.concatenate([eq.process(samples), eq.flush(guard=True)]).tolist()
+    [0, 1, 1, 0]
+    """
+
+    def __init__(
+        self,
+        constellation: str | ArrayLike | Constellation,
+        *,
+        taps: ArrayLike | None = None,
+        channel_length: int | None = None,
+        noise_var: ArrayLike | None = None,
+        method: str = "beam",
+        window: int | None = None,
+        survivors: int = 8,
+        output: str | Sequence[str] = "symbols",
+        branches: int = 1,
+        dtype: DTypeLike = np.complex64,
+    ) -> None:
+        if channel_length is None:
+            if taps is None:
+                raise ValueError("give taps, or channel_length and then taps with the blocks")
+            channel_length = length_of(taps)
+        settings = Settings.checked(
+            constellation, channel_length, method, window, survivors, branches, dtype
+        )
+        self._settings = settings
+        self._outputs = Outputs(output, settings)
+        self._lock = threading.Lock()
+        self._stream = _core.Stream(settings.to_core())
+
+        most_axes = 1 + (settings.branches > 1)
+        for name, value, axes in (
+            ("taps", taps, most_axes),
+            ("noise_var", noise_var, most_axes - 1),
+        ):
+            shape = () if value is None else _checks.numbers(name, value).shape
+            if any(size != 1 for size in shape[: max(len(shape) - axes, 0)]):
+                raise ValueError(
+                    f"{name} must be fixed here, got shape {shape}: "
+                    "give per-sample values to process(), with their block"
+                )
+        self.process([], taps=taps, noise_var=noise_var)
+        self._initial = self._stream.save()
+
+    def process(
+        self,
+        block: ArrayLike,
+        *,
+        taps: ArrayLike | None = None,
+        noise_var: ArrayLike | None = None,
+        known: ArrayLike | None = None,
+        out: Array | Sequence[Array] | None = None,
+    ) -> Any:
+        """Take a block of any length, and return the symbols that it completes.
+
+        Parameters
+        ----------
+        block
+            Shape ``(n,)``, or ``(n, branches)``.
+        taps, noise_var
+            Apply from this block on. They broadcast to ``block.shape + (L,)`` and
+            ``block.shape``; of per-sample values, the last row stays.
+        known
+            For each sample, the symbol sent at its index, or NaN for data.
+        out
+            A 1-D array of the result's type to fill, or a tuple of them. Room for
+            ``len(block) + latency`` symbols is always enough. The result is a view of it.
+        """
+        inputs = Inputs(self._settings, "block", block, taps, noise_var, known)
+        outputs = self._outputs
+        with self._lock:
+            symbols = self._stream.process_count(inputs.count)
+            views = None if out is None else outputs.views(out, symbols)
+            direct = views and all(can_write_directly(view, inputs.arrays) for view in views)
+            arrays = views if views and direct else outputs.allocate(symbols)
+            try:
+                self._stream.process(
+                    inputs.count, inputs.arrays, inputs.per_sample, outputs.slots(arrays)
+                )
+            except _core.RangeError as error:
+                raise inputs.range_error(error) from None
+        if views and not direct:
+            for view, array in zip(views, arrays, strict=True):
+                view[:] = array
+        return outputs.result(views or arrays)
+
+    def flush(self, *, guard: bool = False) -> Any:
+        """End the stream and return the symbols held back.
+
+        `guard` says that the last L - 1 samples were only the channel's tail, so L - 1 fewer
+        symbols come out. The next block starts a new stream, on the latest taps and noise_var.
+        """
+        guard = _checks.flag("guard", guard)
+        with self._lock:
+            arrays = self._outputs.allocate(self._stream.flush_count(guard))
+            self._stream.flush(guard, self._outputs.slots(arrays))
+        return self._outputs.result(arrays)
+
+    def reset(self) -> None:
+        """Drop the stream and return to the state just after construction."""
+        with self._lock:
+            self._stream.load(self._initial)
+
+    def copy(self) -> Equalizer:
+        """Return an independent equalizer that continues exactly as this one would."""
+        twin = type(self).__new__(type(self))
+        twin.__setstate__(self.__getstate__())
+        return twin
+
+    @property
+    def latency(self) -> int:
+        """The most samples that are ever held back."""
+        return self._stream.latency()
+
+    @property
+    def taps(self) -> Array | None:
+        """A copy of the latest taps, ``(L,)`` or ``(branches, L)``; None before any."""
+        with self._lock:
+            data = self._stream.taps()
+        if data is None:
+            return None
+        taps = np.frombuffer(data, self._settings.dtype).copy()
+        return taps if self._settings.branches == 1 else taps.reshape(self._settings.branches, -1)
+
+    @property
+    def noise_var(self) -> float | Array | None:
+        """The latest noise variance, as an array if the branches differ; None before any."""
+        with self._lock:
+            data = self._stream.noise_var()
+        if data is None:
+            return None
+        values = np.frombuffer(data, self._settings.real_dtype)
+        # The shortest decimal, so that 0.03 in single precision reads back as 0.03.
+        return float(str(values[0])) if (values == values[0]).all() else values.copy()
+
+    def __repr__(self) -> str:
+        settings = self._settings
+        return (
+            f"<Equalizer {settings.method!r} for {settings.constellation!r}, "
+            f"channel_length={settings.channel_length}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        settings, outputs = self._settings, self._outputs
+        arguments = {
+            **vars(settings),
+            "dtype": settings.dtype.name,
+            "output": outputs.names[0] if outputs.single else outputs.names,
+        }
+        with self._lock:
+            stream = self._stream.save()
+        return {
+            "version": _STATE_VERSION,
+            "arguments": arguments,
+            "initial": self._initial,
+            "stream": stream,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _checks.state_version("Equalizer", state, _STATE_VERSION)
+        Equalizer.__init__(self, **state["arguments"])
+        self._initial = state["initial"]
+        self._stream.load(state["stream"])
