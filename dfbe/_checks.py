@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+FloatArray: TypeAlias = NDArray[np.float64]
+# Quoted so that importing dfbe does not import numpy.random.
+Seed: TypeAlias = "int | np.random.SeedSequence | np.random.Generator | None"
 
 
 def numbers(name: str, value: ArrayLike, *, real: bool = False) -> NDArray[Any]:
@@ -27,6 +33,23 @@ def numbers(name: str, value: ArrayLike, *, real: bool = False) -> NDArray[Any]:
     return array
 
 
+def reals(name: str, value: ArrayLike) -> FloatArray:
+    """Return `value` as a new float64 array."""
+    array = numbers(name, value)
+    if array.dtype.kind in "bc":
+        raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+    return array.astype(np.float64)
+
+
+def frequency(name: str, value: float, least: float) -> float:
+    """Return `value` as one frequency between `least` and half the sample rate."""
+    array = reals(name, value)
+    if array.ndim:
+        raise TypeError(f"{name} must be one number, got an array of shape {array.shape}")
+    require(name, array, (array >= least) & (array <= 0.5), f"{least} to 0.5 cycles per sample")
+    return float(array)
+
+
 def element_error(name: str, array: NDArray[Any], bad: ArrayLike, needed: str) -> ValueError:
     """Describe the first element of `array` that is `bad`."""
     index = np.unravel_index(np.argmax(bad), array.shape)
@@ -41,6 +64,17 @@ def require(name: str, array: NDArray[Any], valid: ArrayLike, needed: str) -> No
     """Raise a ValueError unless every element of `array` is `valid`."""
     if not np.all(valid):
         raise element_error(name, array, np.logical_not(valid), needed)
+
+
+def all_finite(array: ComplexArray) -> bool:
+    """Test a contiguous complex array through its real view, which NumPy vectorizes."""
+    return bool(np.isfinite(array.reshape(-1).view(array.real.dtype)).all())
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Tell whether `shape` broadcasts to `target` without enlarging it."""
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(have in (1, want) for have, want in pairs)
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -74,8 +108,25 @@ def complex_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     except TypeError:
         result = None
     if result is None or result.char not in "FD":
-        raise ValueError(f"dtype must be complex64 or complex128, got {dtype!r:.60}")
+        error = TypeError if result is None else ValueError
+        raise error(f"dtype must be complex64 or complex128, got {dtype!r:.60}")
     return np.dtype(result.char)
+
+
+def precision_of(array: NDArray[Any]) -> np.dtype[Any]:
+    """Return complex64 for a single-precision array and complex128 for any other."""
+    return np.dtype(np.complex64 if array.dtype.char in "efF" else np.complex128)
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Return the Generator that `rng` is or seeds."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"rng must be a non-negative integer seed, a numpy Generator or None, got {rng!r}"
+        ) from None
 
 
 def state_version(name: str, state: dict[str, Any], newest: int) -> None:

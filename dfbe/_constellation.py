@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dfbe import _checks
+
 _MAX_POINTS = 4096
 _STATE_VERSION = 1
 _MAX_LLR = 1e30  # finite in float32 too, with room to add many of them
@@ -84,13 +86,13 @@ class Constellation:
         [1.0, -1.0, -1.0]
         """
         width = self.bits_per_symbol
-        array = np.atleast_1d(_numbers("bits", bits, real=True))
+        array = np.atleast_1d(_checks.numbers("bits", bits, real=True))
         if array.shape[-1] % width:
             raise ValueError(
                 f"bits must have a multiple of {width} along the last axis, got shape {array.shape}"
             )
         ones = array == 1
-        _require("bits", array, ones | (array == 0), "0 or 1")
+        _checks.require("bits", array, ones | (array == 0), "0 or 1")
         labels = ones[..., ::width].astype(np.uint16)
         for position in range(1, width):
             labels += labels
@@ -191,11 +193,7 @@ class Constellation:
         return {"version": _STATE_VERSION, "name": self._name, "points": self._points.tolist()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["version"] > _STATE_VERSION:
-            raise ValueError(
-                f"this Constellation was pickled by a newer dfbe (state version {state['version']},"
-                f" and this one reads up to {_STATE_VERSION}): upgrade dfbe to load it"
-            )
+        _checks.state_version("Constellation", state, _STATE_VERSION)
         self._name, self._points = state["name"], _checked_points(state["points"])
 
 
@@ -277,7 +275,7 @@ def _frozen(points: NDArray[Any]) -> NDArray[np.complex128]:
 
 def _checked_points(points: ArrayLike) -> NDArray[np.complex128]:
     try:
-        array = _numbers("constellation points", points)
+        array = _checks.numbers("constellation points", points)
     except TypeError:
         raise TypeError(
             "constellation must be a name such as 'qpsk', an array of numbers or a Constellation, "
@@ -289,44 +287,25 @@ def _checked_points(points: ArrayLike) -> NDArray[np.complex128]:
             f"got shape {array.shape}"
         )
     result = _frozen(array)
-    _require("constellation points", result, np.isfinite(result), "finite")
+    _checks.require("constellation points", result, np.isfinite(result), "finite")
     is_first = np.zeros(len(result), bool)
     is_first[np.unique(result, return_index=True)[1]] = True
-    _require("constellation points", result, is_first, "distinct")
+    _checks.require("constellation points", result, is_first, "distinct")
     return result
 
 
 def _checked_values(values: ArrayLike) -> NDArray[Any]:
-    array = np.atleast_1d(_numbers("values", values))
-    _require("values", array, np.isfinite(array), "finite")
+    array = np.atleast_1d(_checks.numbers("values", values))
+    _checks.require("values", array, np.isfinite(array), "finite")
     return array
 
 
 def _checked_noise_var(noise_var: ArrayLike, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    array = _numbers("noise_var", noise_var, real=True)
-    _require("noise_var", array, array >= 0, "non-negative")
+    array = _checks.numbers("noise_var", noise_var, real=True)
+    _checks.require("noise_var", array, array >= 0, "non-negative")
     try:
         return np.broadcast_to(np.abs(array.astype(np.float64)), shape)  # abs: -0.0 is 0
     except ValueError:
         raise ValueError(
             f"noise_var must broadcast to the values' shape {shape}, got shape {array.shape}"
         ) from None
-
-
-def _numbers(name: str, value: ArrayLike, *, real: bool = False) -> NDArray[Any]:
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in ("biuf" if real else "biufc"):
-        got = f"{value!r:.60}" if array.ndim == 0 else f"an array of {array.dtype}"
-        raise TypeError(f"{name} must hold {'real ' if real else ''}numbers, got {got}")
-    return array
-
-
-def _require(name: str, array: NDArray[Any], valid: ArrayLike, needed: str) -> None:
-    """Raise a ValueError naming the first element of `array` that is not `valid`."""
-    if not np.all(valid):
-        index = np.unravel_index(np.argmin(valid), array.shape)
-        where = f" at index {[int(i) for i in index]}" if index else ""
-        raise ValueError(f"{name} must be {needed}, got {array[index]}{where}")

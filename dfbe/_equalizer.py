@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from dfbe import _checks, _core
+from dfbe._checks import Array
 from dfbe._constellation import Constellation
-from dfbe._inputs import Array, Inputs
+from dfbe._inputs import Inputs
 from dfbe._outputs import Outputs, can_write_directly
 from dfbe._settings import Settings, length_of
 

@@ -6,12 +6,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dfbe import _checks, _core
+from dfbe._checks import Array
 from dfbe._settings import Settings
-
-Array = NDArray[Any]
 
 
 def contiguous(array: Array, dtype: np.dtype[Any]) -> Array:
@@ -85,8 +84,8 @@ class Inputs:
         array = self._given["taps"] = _checks.numbers("taps", taps)
         length = self._settings.channel_length
         full = (*self._shape, length)
-        if array.shape[-1:] != (length,) or not _broadcasts(array.shape, full):
-            swapped = array.ndim > 1 and _broadcasts(array.swapaxes(-1, -2).shape, full)
+        if array.shape[-1:] != (length,) or not _checks.broadcasts(array.shape, full):
+            swapped = array.ndim > 1 and _checks.broadcasts(array.swapaxes(-1, -2).shape, full)
             swapped = swapped or (array.ndim > 1 and self.count in array.shape[-1:])
             raise ValueError(
                 f"taps must end in an axis of {length} delays and broadcast to {full}, "
@@ -96,7 +95,7 @@ class Inputs:
 
     def _noise_var(self, noise_var: ArrayLike) -> Array:
         array = self._given["noise_var"] = _checks.numbers("noise_var", noise_var, real=True)
-        if not _broadcasts(array.shape, self._shape):
+        if not _checks.broadcasts(array.shape, self._shape):
             raise ValueError(
                 f"noise_var must be a number or broadcast to the samples' shape {self._shape}, "
                 f"got shape {array.shape}"
@@ -109,7 +108,7 @@ class Inputs:
     def _known(self, known: ArrayLike, guard_rows: int) -> Array:
         array = self._given["known"] = _checks.numbers("known", known)
         full = (*self.batch, self.count - guard_rows)
-        if array.shape[-1:] != full[-1:] or not _broadcasts(array.shape, full):
+        if array.shape[-1:] != full[-1:] or not _checks.broadcasts(array.shape, full):
             raise ValueError(
                 f"known must have one value for each of the {full[-1]} symbols (NaN for data) "
                 f"and broadcast to {full}, got shape {array.shape}"
@@ -159,8 +158,3 @@ class Inputs:
                 if bad.any():
                     return _checks.element_error(name, array, bad, needed)
         return ValueError(str(cause))
-
-
-def _broadcasts(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
-    extra = len(full) - len(shape)
-    return extra >= 0 and all(a in (1, b) for a, b in zip(shape, full[extra:], strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dfbe import _checks
-from dfbe._inputs import Array
+from dfbe._checks import Array
 from dfbe._settings import Settings
 
 KINDS = ("symbols", "indices", "bits", "soft", "sinr")  # in the order that the binding takes
@@ -25,7 +25,7 @@ class Outputs:
         self.names = tuple(_checks.choice("output", name, KINDS) for name in names)
         if not self.names or len(set(self.names)) < len(self.names):
             raise ValueError(f"output must name one or more kinds, each once, got {output!r}")
-        dtypes = {
+        dtypes: dict[str, np.dtype[Any]] = {
             "indices": np.dtype(np.int32),
             "bits": np.dtype(np.uint8),
             "sinr": settings.real_dtype,
@@ -48,7 +48,7 @@ class Outputs:
         arrays = [out] if self.single else out
         if not isinstance(arrays, (tuple, list)) or len(arrays) != len(self.names):
             raise TypeError(f"out must be a tuple with one array for each of {self.names}")
-        views = []
+        views: list[Array] = []
         for array, name, (_, dtype, width) in zip(arrays, self.names, self._layout, strict=True):
             if not isinstance(array, np.ndarray) or array.dtype != dtype:
                 got = array.dtype if isinstance(array, np.ndarray) else type(array).__name__

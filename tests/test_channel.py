@@ -179,7 +179,7 @@ def test_delay_line_joins_blocks_and_survives_errors():
         blocks = []
         for s, h in zip(np.split(symbols, cuts), np.split(taps, cuts), strict=True):
             blocks.append(line.process(s, h))
-            with pytest.raises(ValueError, match="symbols must be finite"):
+            with pytest.raises(ValueError, match=r"symbols\[.*must be finite"):
                 line.process([1, np.nan], taps[0])
         np.testing.assert_allclose(np.concatenate(blocks), apply_taps(symbols, taps, branches=2))
         line.reset()
@@ -237,7 +237,7 @@ def test_noise_from_a_generator_continues_across_blocks(dtype):
     ],
 )
 def test_bad_fading_argument_is_named(change, error):
-    with pytest.raises(error, match=f"^{next(iter(change))} .*must.*got"):
+    with pytest.raises(error, match=f"^{next(iter(change))}( .*must.*got|.* is .*must)"):
         fading_taps(**{"n": 10, "profile": 3, "doppler": 0.01, **change})
 
 
@@ -250,11 +250,11 @@ def test_bad_fading_argument_is_named(change, error):
         (lambda: apply_taps(np.ones(9), np.ones((9, 2, 3))), "branches=1"),
         (lambda: apply_taps([1], []), "taps must have shape"),
         (lambda: apply_taps(1, [1]), "symbols must have shape"),
-        (lambda: apply_taps([1], [1, np.inf]), r"taps must be finite.*\[1\]"),
+        (lambda: apply_taps([1], [1, np.inf]), r"taps\[1\].*finite"),
         (lambda: apply_taps([1e300], np.ones(1, np.float32)), "overflow"),
         (lambda: DelayLine(3).process([1], [1, 2]), "channel_length=3"),
         (lambda: DelayLine(1).process([[1]], [1]), "1-D"),
-        (lambda: add_noise([1, np.nan], 10), r"samples must be finite.*\[1\]"),
+        (lambda: add_noise([1, np.nan], 10), r"samples\[1\].*finite"),
         (lambda: add_noise([1], np.nan), "snr_db"),
         (lambda: add_noise([1], [1, 2]), "broadcast"),
         (lambda: add_noise([1], 0, signal_power=-1), "signal_power"),

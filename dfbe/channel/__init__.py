@@ -8,8 +8,8 @@ Whole frames use `fading_taps` and `apply_taps`. Endless streams use `Fading` an
 Both use `add_noise`, and `noise_variance` gives the equalizer's ``noise_var``.
 """
 
-from ._fading import Fading, fading_taps
-from ._multipath import DelayLine, apply_taps
-from ._noise import add_noise, noise_variance
+from dfbe.channel._fading import Fading, fading_taps
+from dfbe.channel._multipath import DelayLine, apply_taps
+from dfbe.channel._noise import add_noise, noise_variance
 
 __all__ = ["DelayLine", "Fading", "add_noise", "apply_taps", "fading_taps", "noise_variance"]

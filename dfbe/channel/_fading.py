@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from . import _checks
-from ._checks import ComplexArray, FloatArray, Seed
-from ._frames import gaussian_frames
-from ._spectra import find_spectrum
-from ._stream import GaussianStream
+from dfbe import _checks
+from dfbe._checks import ComplexArray, FloatArray, Seed
+from dfbe.channel._frames import gaussian_frames
+from dfbe.channel._spectra import find_spectrum
+from dfbe.channel._stream import GaussianStream
 
 
 def fading_taps(
@@ -73,8 +73,8 @@ def fading_taps(
     >>> fading_taps(100, [0.8, 0.2], doppler=0.01, k_factor=4, branches=3, rng=1).shape
     (100, 3, 2)
     """
-    n = _checks.count("n", n, 0)
-    batch = () if frames is None else (_checks.count("frames", frames, 0),)
+    n = _checks.integer("n", n, 0)
+    batch = () if frames is None else (_checks.integer("frames", frames, 0),)
     model = _Model(profile, doppler, spectrum, k_factor, los_doppler, branches, dtype)
     random = _checks.generator(rng)
     total = batch[0] if batch else 1
@@ -124,7 +124,7 @@ class Fading:
 
     def generate(self, n: int) -> ComplexArray:
         """Return the taps of the next `n` samples: shape (n, L), or (n, B, L) with branches."""
-        n = _checks.count("n", n, 0)
+        n = _checks.integer("n", n, 0)
         taps = self._stream.read(n)
         self._model.add_line_of_sight(taps[None], self._line_of_sight, self._position)
         self._position += n
@@ -146,7 +146,7 @@ class _Model:
     ) -> None:
         powers = _tap_powers(profile)
         scattered_share = 1 / (1 + _k_factors(k_factor, len(powers)))
-        branches = _checks.count("branches", branches, 1)
+        branches = _checks.integer("branches", branches, 1)
         self.doppler = _checks.frequency("doppler", doppler, 0)
         self.los_doppler = _checks.frequency("los_doppler", los_doppler, -0.5)
         self.spectrum = find_spectrum(spectrum)
@@ -175,7 +175,7 @@ class _Model:
 
 def _tap_powers(profile: ArrayLike) -> FloatArray:
     if isinstance(profile, int | np.integer):
-        length = _checks.count("profile (the number of taps)", profile, 1)
+        length = _checks.integer("profile (the number of taps)", profile, 1)
         return np.full(length, 1 / length)
     powers = _checks.reals("profile", profile)
     if powers.ndim != 1 or powers.size == 0:

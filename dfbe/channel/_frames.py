@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import ComplexArray, FloatArray
-from ._spectra import Spectrum
-from ._stream import GaussianStream
+from dfbe._checks import ComplexArray, FloatArray
+from dfbe.channel._spectra import Spectrum
+from dfbe.channel._stream import GaussianStream
 
 _TOLERANCE = 1e-9  # the most power that the factor leaves out of any sample
 _MAX_FACTOR_SIZE = 1 << 20  # beyond this many elements a stream is the cheaper way

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _checks
-from ._checks import ComplexArray
+from dfbe import _checks
+from dfbe._checks import ComplexArray
 
 _TILE = 1 << 13  # samples worked on at a time, so that their taps stay in cache for all L passes
 
@@ -47,7 +47,7 @@ def apply_taps(
     if sent.ndim == 0:
         raise ValueError("symbols must have shape (..., N), got a single number")
     gains = _as_taps(taps)
-    branches = _checks.count("branches", branches, 1)
+    branches = _checks.integer("branches", branches, 1)
     memory = gains.shape[-1] - 1
     n = sent.shape[-1] + (memory if guard else 0)
     _check_shape(gains, (*sent.shape[:-1], n), branches)
@@ -78,8 +78,8 @@ class DelayLine:
     """
 
     def __init__(self, channel_length: int, *, branches: int = 1) -> None:
-        memory = _checks.count("channel_length", channel_length, 1) - 1
-        self._branches = _checks.count("branches", branches, 1)
+        memory = _checks.integer("channel_length", channel_length, 1) - 1
+        self._branches = _checks.integer("branches", branches, 1)
         self._history = np.zeros(memory, np.complex128)
 
     def process(self, symbols: ArrayLike, taps: ArrayLike) -> ComplexArray:

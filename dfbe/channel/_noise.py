@@ -7,8 +7,8 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._checks import ComplexArray, FloatArray, Seed
+from dfbe import _checks
+from dfbe._checks import ComplexArray, FloatArray, Seed
 
 _TILE = 1 << 13  # numbers drawn at a time, so that the temporaries stay in cache
 

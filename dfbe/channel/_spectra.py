@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import FloatArray
+from dfbe._checks import FloatArray
 
 
 class Spectrum(NamedTuple):

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._checks import ComplexArray, FloatArray
-from ._spectra import Spectrum
+from dfbe._checks import ComplexArray, FloatArray
+from dfbe.channel._spectra import Spectrum
 
 _SEGMENT = 8192  # knots per inverse FFT: at least 512 cycles of the highest frequency
 _CHUNK = 4096  # samples computed at a time; a power of two, like the knot spacing
