@@ -74,8 +74,8 @@ struct dfbe_engine {
     size_t real_size;
     size_t row_size[FIELD_COUNT]; /* in bytes */
     dfbe_plan plan;
-    void *work; /* the method's scratch, which carries nothing from job to job */
-    void *past; /* the last channel_length - 1 decisions, complex, on the alphabet's scale */
+    void *work;     /* the method's scratch, which carries nothing from job to job */
+    void *past;     /* the last channel_length - 1 decisions, complex, on the alphabet's scale */
     void *data_row; /* a row of FIELD_KNOWN that says "data" */
 
     dfbe_job jobs[DFBE_MAX_LANES];
@@ -91,8 +91,8 @@ dfbe_status dfbe_fail(dfbe_error *error, dfbe_status status, const char *format,
 void dfbe_list_names(char *text, size_t size, const char *(*name)(int));
 
 /* isa.c */
-dfbe_status dfbe_find_target(const char **isa, dfbe_precision precision,
-                             const dfbe_target **target, dfbe_error *error);
+dfbe_status dfbe_find_target(const char **isa, dfbe_precision precision, const dfbe_target **target,
+                             dfbe_error *error);
 
 /* engine.c */
 dfbe_status dfbe_engine_open(dfbe_engine *engine, const dfbe_config *config, size_t frame_rows,

@@ -8,8 +8,8 @@ static void locate(void *source, size_t next, dfbe_job *job)
         job->field[f] = dfbe_field_at(field[f], next);
 }
 
-static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t frames,
-                            int guard, const dfbe_output *output, dfbe_error *error)
+static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t frames, int guard,
+                            const dfbe_output *output, dfbe_error *error)
 {
     const size_t guard_rows = guard ? (size_t)engine->config.channel_length - 1 : 0;
     if (input->count < guard_rows)
@@ -21,16 +21,19 @@ static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t
     size_t frame_step[FIELD_COUNT];
     dfbe_status status;
     if ((status = dfbe_read_output(engine, output, frames * symbols, error)) ||
-        (status = dfbe_read_input(engine, input, frames, field, frame_step, error)) ||
-        !symbols || !frames)
+        (status = dfbe_read_input(engine, input, frames, field, frame_step, error)) || !symbols ||
+        !frames)
         return status;
     if (!input->taps || !input->noise_var)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "%s is NULL",
                          input->taps ? "noise_var" : "taps");
 
     for (size_t frame = 0; frame < frames; frame++) {
-        dfbe_cursor cursor = {.rows = input->count, .output = frame * symbols, .first = true,
-                              .locate = locate, .source = field};
+        dfbe_cursor cursor = {.rows = input->count,
+                              .output = frame * symbols,
+                              .first = true,
+                              .locate = locate,
+                              .source = field};
         dfbe_schedule(engine, &cursor);
         dfbe_schedule_end(engine, &cursor, guard_rows);
         for (int f = 0; f < FIELD_COUNT; f++)

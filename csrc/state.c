@@ -45,9 +45,14 @@ static size_t state_size(const dfbe_engine *engine, const header *header)
 static header describe(const dfbe_stream *stream)
 {
     const dfbe_engine *engine = &stream->engine;
-    header header = {STATE_VERSION, (uint32_t)engine->real_size,
-                     (uint32_t)engine->config.channel_length, (uint32_t)engine->config.branches,
-                     (uint32_t)stream->held, (uint32_t)stream->decided, 0, 0};
+    header header = {STATE_VERSION,
+                     (uint32_t)engine->real_size,
+                     (uint32_t)engine->config.channel_length,
+                     (uint32_t)engine->config.branches,
+                     (uint32_t)stream->held,
+                     (uint32_t)stream->decided,
+                     0,
+                     0};
     for (int f = 0; f < FIELD_COUNT; f++) {
         header.has_latest |= (uint32_t)(dfbe_field_lasts(f) && stream->backlog[f].has_latest) << f;
         header.has_rows |= (uint32_t)(stream->backlog[f].varied > 0) << f;

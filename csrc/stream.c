@@ -142,8 +142,10 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
                              f == FIELD_TAPS ? "taps" : "noise_var");
 
     adopt_constants(&block);
-    dfbe_cursor cursor = {.next = stream->decided, .rows = stream->held + input.count,
-                          .locate = locate, .source = &block};
+    dfbe_cursor cursor = {.next = stream->decided,
+                          .rows = stream->held + input.count,
+                          .locate = locate,
+                          .source = &block};
     dfbe_schedule(engine, &cursor);
     dfbe_run_jobs(engine);
     keep_rest(&block, &cursor);
@@ -176,16 +178,16 @@ dfbe_status dfbe_stream_flush(dfbe_stream *stream, int guard, const dfbe_output 
     const size_t tail = guard_rows(stream, guard);
     if (stream->held - stream->decided < tail)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
-                         "the stream has %zu samples, but its guard alone takes %zu",
-                         stream->held, tail);
+                         "the stream has %zu samples, but its guard alone takes %zu", stream->held,
+                         tail);
     const dfbe_status status =
         dfbe_read_output(engine, output, dfbe_stream_flush_count(stream, guard), error);
     if (status)
         return status;
 
     block block = {.stream = stream, .start = stream->held};
-    dfbe_cursor cursor = {.next = stream->decided, .rows = stream->held,
-                          .locate = locate, .source = &block};
+    dfbe_cursor cursor = {
+        .next = stream->decided, .rows = stream->held, .locate = locate, .source = &block};
     dfbe_schedule_end(engine, &cursor, tail);
     dfbe_run_jobs(engine);
     restart(stream);

@@ -86,13 +86,31 @@ typedef struct dfbe_output {
 } dfbe_output;
 
 #ifdef __cplusplus
-#define DFBE_CONFIG_INIT {sizeof(dfbe_config)}
-#define DFBE_INPUT_INIT {sizeof(dfbe_input)}
-#define DFBE_OUTPUT_INIT {sizeof(dfbe_output)}
+#define DFBE_CONFIG_INIT                                                                           \
+    {                                                                                              \
+        sizeof(dfbe_config)                                                                        \
+    }
+#define DFBE_INPUT_INIT                                                                            \
+    {                                                                                              \
+        sizeof(dfbe_input)                                                                         \
+    }
+#define DFBE_OUTPUT_INIT                                                                           \
+    {                                                                                              \
+        sizeof(dfbe_output)                                                                        \
+    }
 #else
-#define DFBE_CONFIG_INIT {.size = sizeof(dfbe_config)}
-#define DFBE_INPUT_INIT {.size = sizeof(dfbe_input)}
-#define DFBE_OUTPUT_INIT {.size = sizeof(dfbe_output)}
+#define DFBE_CONFIG_INIT                                                                           \
+    {                                                                                              \
+        .size = sizeof(dfbe_config)                                                                \
+    }
+#define DFBE_INPUT_INIT                                                                            \
+    {                                                                                              \
+        .size = sizeof(dfbe_input)                                                                 \
+    }
+#define DFBE_OUTPUT_INIT                                                                           \
+    {                                                                                              \
+        .size = sizeof(dfbe_output)                                                                \
+    }
 #endif
 
 /* The index-th method, or instruction set that this machine runs; NULL past the last. */
@@ -104,8 +122,7 @@ dfbe_status dfbe_default_isa(const char **name, dfbe_error *error);
 
 typedef struct dfbe_stream dfbe_stream;
 
-dfbe_status dfbe_stream_create(const dfbe_config *config, dfbe_stream **stream,
-                               dfbe_error *error);
+dfbe_status dfbe_stream_create(const dfbe_config *config, dfbe_stream **stream, dfbe_error *error);
 dfbe_status dfbe_stream_copy(const dfbe_stream *stream, dfbe_stream **copy, dfbe_error *error);
 void dfbe_stream_destroy(dfbe_stream *stream);
 

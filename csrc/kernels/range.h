@@ -5,7 +5,8 @@ INLINE bool all_inside(const real *x, int vectors, vec low, vec high, bool nan_i
 {
     if (nan_is_inside) {
         mask outside = v_lt(high, low);
-        UNROLL for (int i = 0; i < vectors; i++) {
+        UNROLL for (int i = 0; i < vectors; i++)
+        {
             const vec value = v_load(x + i * LANES);
             outside = m_or(outside, m_or(v_lt(value, low), v_lt(high, value)));
         }
@@ -13,7 +14,8 @@ INLINE bool all_inside(const real *x, int vectors, vec low, vec high, bool nan_i
     }
     /* A NaN may slip past min and max, but not past the sum. */
     vec least = v_load(x), most = least, sum = least;
-    UNROLL for (int i = 1; i < vectors; i++) {
+    UNROLL for (int i = 1; i < vectors; i++)
+    {
         const vec value = v_load(x + i * LANES);
         least = v_min(least, value);
         most = v_max(most, value);

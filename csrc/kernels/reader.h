@@ -75,7 +75,7 @@ static void transpose_field(reader *in, int f, int first)
     const real *from[LANES];
     const int jobs = in->engine->job_count;
     for (int lane = 0; lane < LANES; lane++)
-        from[lane] = lane < jobs ? locate_chunk(in, f, lane, first) : from[0];
+        from[lane] = lane == 0 || lane < jobs ? locate_chunk(in, f, lane, first) : from[0];
     vec *plane = in->plane[f];
     const size_t count = CHUNK * in->width[f];
     for (size_t i = 0; i < count; i += TRANSPOSE_WIDTH)

@@ -188,9 +188,9 @@ INLINE void search_step(search *s, const row *r, int lane)
     s->path_count = s->candidate_count;
     for (int p = 0; p < s->path_count; p++) {
         const int32_t cell = extended[p].cell;
-        s->nodes[s->node_count] = (node){known ? LANE(r->matched.re, lane) : points->re[cell],
-                                         known ? LANE(r->matched.im, lane) : points->im[cell],
-                                         extended[p].node, cell};
+        s->nodes[s->node_count] =
+            (node){known ? LANE(r->matched.re, lane) : points->re[cell],
+                   known ? LANE(r->matched.im, lane) : points->im[cell], extended[p].node, cell};
         extended[p].node = s->node_count++;
     }
 }

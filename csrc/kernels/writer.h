@@ -16,8 +16,7 @@ static void writer_init(writer *out, dfbe_engine *engine, int symbols)
     out->sinr = dfbe_allocate(engine, (size_t)symbols, sizeof(vec));
     out->points = dfbe_allocate(engine, (size_t)alphabet->size, sizeof *out->points);
     for (int i = 0; i < 2 * alphabet->size && out->points; i++)
-        out->points[i / 2][i % 2] =
-            (real)engine->config.points[2 * alphabet->label[i / 2] + i % 2];
+        out->points[i / 2][i % 2] = (real)engine->config.points[2 * alphabet->label[i / 2] + i % 2];
 }
 
 INLINE bool wants_soft(const dfbe_engine *engine)
@@ -59,8 +58,7 @@ static void write_lane(const writer *out, const dfbe_engine *engine, int lane)
     }
     if (output->indices) {
         int32_t *to = output->indices + job->output;
-        UNROLL for (int k = 0; k < count; k++)
-            to[k] = label[(int)cell[k * LANES]];
+        UNROLL for (int k = 0; k < count; k++) to[k] = label[(int)cell[k * LANES]];
     }
     if (output->bits) {
         uint8_t *to = output->bits + job->output * (size_t)bits;

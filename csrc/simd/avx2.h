@@ -49,8 +49,7 @@ INLINE vec v_lookup(const real *table, vec index)
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
     vec x[4];
-    UNROLL for (int i = 0; i < 4; i++)
-        x[i] = load_halves(from[i] + offset, from[i + 4] + offset);
+    UNROLL for (int i = 0; i < 4; i++) x[i] = load_halves(from[i] + offset, from[i + 4] + offset);
     const vec low01 = _mm256_unpacklo_ps(x[0], x[1]), high01 = _mm256_unpackhi_ps(x[0], x[1]);
     const vec low23 = _mm256_unpacklo_ps(x[2], x[3]), high23 = _mm256_unpackhi_ps(x[2], x[3]);
     to[0] = _mm256_shuffle_ps(low01, low23, 0x44);

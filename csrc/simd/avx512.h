@@ -39,9 +39,11 @@ INLINE vec v_lookup(const real *table, vec index)
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
     vec columns[2][4];
-    UNROLL for (int half = 0; half < 2; half++) {
+    UNROLL for (int half = 0; half < 2; half++)
+    {
         vec x[4];
-        UNROLL for (int i = 0; i < 4; i++) {
+        UNROLL for (int i = 0; i < 4; i++)
+        {
             const __m256 low = _mm256_loadu_ps(from[8 * half + i] + offset);
             const __m256 high = _mm256_loadu_ps(from[8 * half + i + 4] + offset);
             x[i] = _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
@@ -53,7 +55,8 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
         columns[half][2] = _mm512_shuffle_ps(high01, high23, 0x44);
         columns[half][3] = _mm512_shuffle_ps(high01, high23, 0xee);
     }
-    UNROLL for (int i = 0; i < 4; i++) {
+    UNROLL for (int i = 0; i < 4; i++)
+    {
         to[i] = _mm512_shuffle_f32x4(columns[0][i], columns[1][i], 0x88);
         to[i + 4] = _mm512_shuffle_f32x4(columns[0][i], columns[1][i], 0xdd);
     }
@@ -68,9 +71,11 @@ INLINE vec v_lookup(const real *table, vec index)
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
     vec columns[2][2];
-    UNROLL for (int half = 0; half < 2; half++) {
+    UNROLL for (int half = 0; half < 2; half++)
+    {
         vec x[2];
-        UNROLL for (int i = 0; i < 2; i++) {
+        UNROLL for (int i = 0; i < 2; i++)
+        {
             const __m256d low = _mm256_loadu_pd(from[4 * half + i] + offset);
             const __m256d high = _mm256_loadu_pd(from[4 * half + i + 2] + offset);
             x[i] = _mm512_insertf64x4(_mm512_castpd256_pd512(low), high, 1);
@@ -78,7 +83,8 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
         columns[half][0] = _mm512_unpacklo_pd(x[0], x[1]);
         columns[half][1] = _mm512_unpackhi_pd(x[0], x[1]);
     }
-    UNROLL for (int i = 0; i < 2; i++) {
+    UNROLL for (int i = 0; i < 2; i++)
+    {
         to[i] = _mm512_shuffle_f64x2(columns[0][i], columns[1][i], 0x88);
         to[i + 2] = _mm512_shuffle_f64x2(columns[0][i], columns[1][i], 0xdd);
     }

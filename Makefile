@@ -1,0 +1,63 @@
+# `make demo`, `make test` and `make bench` set up what they need in .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+C_SOURCES := $(wildcard csrc/*.c csrc/*/*.c)
+C_HEADERS := $(wildcard csrc/*.h csrc/*/*.h)
+
+.PHONY: demo test bench lint wheel lib test-c clean
+
+demo: $(VENV)/.built
+	$(BIN)/dfbe demo
+
+test: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/python -m pytest -q
+
+bench: $(VENV)/.built
+	$(BIN)/python -m bench.stream
+
+lint: $(VENV)/.built $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: $(VENV)/.tools
+	$(BIN)/python -m build
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.tools: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q "pip>=25.1"
+	$(BIN)/python -m pip install -q --group dev
+	touch $@
+
+$(VENV)/.built: setup.py pyproject.toml $(wildcard dfbe/*.pyx dfbe/*.pxd) $(C_SOURCES) $(C_HEADERS) | $(BIN)/python
+	@echo "Compiling dfbe; this takes a minute or two."
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+# The C library on its own. Each set of flags wants its own OUT folder.
+OUT ?= build/c
+CFLAGS ?= -O3
+C_REQUIRED := -std=c11 -ffp-contract=off -fno-math-errno -Wall -Wextra -Wpedantic -Wvla
+
+lib: $(OUT)/libdfbe.a
+
+test-c: $(OUT)/check
+	$(RUN) $<
+
+$(OUT)/%.o: %.c $(C_HEADERS)
+	@mkdir -p $(@D)
+	$(CC) $(C_REQUIRED) $(CFLAGS) -c $< -o $@
+
+$(OUT)/libdfbe.a: $(C_SOURCES:%.c=$(OUT)/%.o)
+	$(AR) rcs $@ $^
+
+# Wrapping the allocator lets the test count allocations and make them fail.
+$(OUT)/check: $(wildcard tests/c/*.c tests/c/*.h) $(OUT)/libdfbe.a
+	$(CC) $(C_REQUIRED) $(CFLAGS) -Icsrc/include $(filter-out %.h,$^) -Wl,--wrap=malloc,--wrap=calloc -lm -o $@
+
+clean:
+	rm -rf build dist dfbe/*.so *.egg-info $(VENV)/.built

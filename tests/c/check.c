@@ -1,0 +1,213 @@
+/* Tests of the C library through its public header, for every method and instruction set. */
+#include "check.h"
+
+#include <fenv.h>
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Streams the link in random blocks, moving to a copy of the stream halfway. */
+static void stream_link(const test_link *link, int guard, size_t largest, const dfbe_output *output)
+{
+    const dfbe_config *config = &link->config;
+    dfbe_stream *stream, *copy = NULL;
+    size_t taken = 0, given = 0;
+    CHECK(!dfbe_stream_create(config, &stream, NULL));
+    while (taken < link->input.count) {
+        size_t count = (size_t)(uniform() * (double)(largest + 1));
+        count = count < link->input.count - taken ? count : link->input.count - taken;
+        const dfbe_input input = link_slice(link, taken, count);
+        const dfbe_output rest = output_from(config, *output, given);
+        const long before = allocations;
+        given += dfbe_stream_process_count(stream, count);
+        taken += count;
+        CHECK(!dfbe_stream_process(stream, &input, &rest, NULL));
+        CHECK(allocations == before);
+        CHECK(taken - given <= dfbe_stream_latency(stream));
+        if (!copy && 2 * taken > link->input.count) {
+            CHECK(!dfbe_stream_copy(stream, &copy, NULL));
+            dfbe_stream_destroy(stream);
+            stream = copy;
+        }
+    }
+    const dfbe_output rest = output_from(config, *output, given);
+    const long before = allocations;
+    CHECK(dfbe_stream_flush_count(stream, guard) == rest.capacity);
+    CHECK(!dfbe_stream_flush(stream, guard, &rest, NULL));
+    CHECK(allocations == before);
+    dfbe_stream_destroy(stream);
+}
+
+/* In heavy noise, so that the searches and the joins between lanes have work to do. */
+static void blocks_do_not_matter(dfbe_config config, point_set points)
+{
+    test_link link;
+    const int guard = uniform() < 0.5;
+    const size_t symbols = (size_t)(uniform() * uniform() * 2500);
+    link_create(&link, config, points, symbols + (size_t)(guard * (config.channel_length - 1)),
+                0.2);
+    dfbe_output small = output_create(&link.config, symbols);
+    dfbe_output large = output_create(&link.config, symbols);
+    stream_link(&link, guard, 40, &small);
+    stream_link(&link, guard, 3000, &large);
+    CHECK(outputs_equal(&link.config, &small, &large));
+    output_destroy(&small);
+    output_destroy(&large);
+    link_destroy(&link);
+}
+
+static void agrees_with_scalar(dfbe_config config, point_set points)
+{
+    enum { FRAMES = 3, COUNT = 211 };
+    test_link link;
+    link_create(&link, config, points, COUNT, 1e-3);
+    dfbe_output vector = output_create(&link.config, COUNT),
+                scalar = output_create(&link.config, COUNT);
+    CHECK(!dfbe_equalize(&link.config, &link.input, 1, 0, &vector, NULL));
+    link.config.isa = "scalar";
+    CHECK(!dfbe_equalize(&link.config, &link.input, 1, 0, &scalar, NULL));
+
+    const double tolerance = config.precision == DFBE_FLOAT ? 2e-3 : 1e-9;
+    int errors = 0, differences = 0;
+    for (size_t k = 0; k < COUNT; k++) {
+        const double sinr = real_at(&config, scalar.sinr, k);
+        errors += vector.indices[k] != link.sent[k];
+        differences += vector.indices[k] != scalar.indices[k];
+        differences += !(fabs(real_at(&config, vector.sinr, k) - sinr) <= tolerance * sinr);
+        for (size_t i = 2 * k; i < 2 * k + 2; i++)
+            differences += !(fabs(real_at(&config, vector.soft, i) -
+                                  real_at(&config, scalar.soft, i)) <= tolerance);
+    }
+    CHECK(errors == 0);
+    CHECK(differences == 0);
+
+    /* The same samples as a batch of short frames, each of which must equal itself alone. */
+    link.config.isa = config.isa;
+    dfbe_input input = link_slice(&link, 0, COUNT / FRAMES);
+    input.per_frame = DFBE_TAPS | DFBE_NOISE_VAR | DFBE_KNOWN;
+    vector.capacity = FRAMES * input.count;
+    CHECK(!dfbe_equalize(&link.config, &input, FRAMES, 0, &vector, NULL));
+    for (size_t frame = 0; frame < FRAMES; frame++) {
+        const dfbe_input one = link_slice(&link, frame * input.count, input.count);
+        const dfbe_output part = output_from(&link.config, scalar, frame * input.count);
+        CHECK(!dfbe_equalize(&link.config, &one, 1, 0, &part, NULL));
+    }
+    CHECK(outputs_equal(&link.config, &vector, &scalar));
+    output_destroy(&vector);
+    output_destroy(&scalar);
+    link_destroy(&link);
+}
+
+static void survives_failed_allocations(dfbe_config config, point_set points)
+{
+    test_link link;
+    link_create(&link, config, points, 1, 0.1);
+    dfbe_stream *stream;
+    dfbe_status status;
+    long failed = 0;
+    do {
+        failing_allocation = allocations + failed++;
+        status = dfbe_stream_create(&link.config, &stream, NULL);
+        CHECK(status == (allocations > failing_allocation ? DFBE_ERROR_MEMORY : DFBE_OK));
+    } while (status == DFBE_ERROR_MEMORY);
+    failing_allocation = -1;
+    CHECK(failed > 1);
+    dfbe_stream_destroy(stream);
+    link_destroy(&link);
+}
+
+static void refuses_bad_calls(dfbe_config config, point_set points)
+{
+    enum { COUNT = 700 };
+    test_link link;
+    link_create(&link, config, points, COUNT, 0.1);
+    dfbe_output output = output_create(&link.config, COUNT);
+    dfbe_stream *stream, *other;
+    dfbe_error error;
+    CHECK(!dfbe_stream_create(&link.config, &stream, NULL));
+
+    dfbe_input input = link.input;
+    input.taps = NULL;
+    CHECK(dfbe_stream_process(stream, &input, &output, &error) == DFBE_ERROR_ARGUMENT);
+    CHECK(strstr(error.message, "taps"));
+    input.size = 0;
+    CHECK(dfbe_stream_process(stream, &input, &output, &error) == DFBE_ERROR_ARGUMENT);
+    CHECK(strstr(error.message, "input.size"));
+    const dfbe_output tiny = output_from(&link.config, output, COUNT - 1);
+    CHECK(dfbe_stream_process(stream, &link.input, &tiny, NULL) == DFBE_ERROR_ARGUMENT);
+
+    /* The caller's rounding mode and denormals are as they were after a call. */
+    volatile float denormal = 1e-40f;
+    fesetround(FE_UPWARD);
+    CHECK(!dfbe_stream_process(stream, &link.input, &output, NULL));
+    CHECK(fegetround() == FE_UPWARD && denormal * 2 > 0);
+    fesetround(FE_TONEAREST);
+
+    const size_t size = dfbe_stream_save(stream, NULL, 0);
+    char *before = malloc(size), *after = malloc(size);
+    dfbe_stream_save(stream, before, size);
+    memset((void *)link_slice(&link, 123, 1).samples, 0xff, real_size(&config));
+    CHECK(dfbe_stream_process(stream, &link.input, &output, &error) == DFBE_ERROR_VALUE);
+    CHECK(strstr(error.message, "samples[123]"));
+    CHECK(dfbe_stream_load(stream, before, size - 1, NULL) == DFBE_ERROR_ARGUMENT);
+    CHECK(dfbe_stream_save(stream, after, size) == size && !memcmp(before, after, size));
+
+    link.config.channel_length++;
+    CHECK(!dfbe_stream_create(&link.config, &other, NULL));
+    CHECK(dfbe_stream_load(other, before, size, NULL) == DFBE_ERROR_ARGUMENT);
+    dfbe_stream_destroy(other);
+    link.config.channel_length = DFBE_MAX_CHANNEL_LENGTH + 1;
+    CHECK(dfbe_stream_create(&link.config, &other, &error) == DFBE_ERROR_ARGUMENT && !other);
+    CHECK(strstr(error.message, "channel_length"));
+
+    free(before);
+    free(after);
+    dfbe_stream_destroy(stream);
+    output_destroy(&output);
+    link_destroy(&link);
+}
+
+static int passed, failed;
+
+static void run(void (*test)(dfbe_config, point_set), dfbe_config config, point_set points)
+{
+    const int before = failures;
+    snprintf(context, sizeof context, "%s, %s, precision %d, L=%d, %d branches, points %d",
+             config.method, config.isa, (int)config.precision, config.channel_length,
+             config.branches, (int)points);
+    test(config, points);
+    *(failures == before ? &passed : &failed) += 1;
+}
+
+static void run_all(dfbe_config config)
+{
+    static const struct {
+        int length, branches;
+        point_set points;
+    } cases[] = {{1, 1, PSK8}, {2, 1, QAM16},     {3, 1, PSK8}, {3, 3, QAM16},
+                 {5, 1, QPSK}, {4, 2, IRREGULAR}, {7, 1, QPSK}};
+    for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
+        config.channel_length = cases[i].length;
+        config.branches = cases[i].branches;
+        run(blocks_do_not_matter, config, cases[i].points);
+        run(agrees_with_scalar, config, cases[i].points);
+    }
+    config.channel_length = 3;
+    run(survives_failed_allocations, config, QPSK);
+    run(refuses_bad_calls, config, QPSK);
+}
+
+int main(void)
+{
+    dfbe_config config = DFBE_CONFIG_INIT;
+    for (int i = 0; (config.isa = dfbe_isa_name(i)) != NULL; i++) {
+        printf("checking %s\n", config.isa);
+        for (int m = 0; (config.method = dfbe_method_name(m)) != NULL; m++)
+            for (int precision = DFBE_FLOAT; precision <= DFBE_DOUBLE; precision++) {
+                config.precision = (dfbe_precision)precision;
+                run_all(config);
+            }
+    }
+    printf("C: %d passed, %d failed\n", passed, failed);
+    return failed || !passed;
+}

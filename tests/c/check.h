@@ -1,0 +1,45 @@
+/* What the C tests share: a failure counter, random links and a watched allocator. */
+#ifndef CHECK_H
+#define CHECK_H
+
+#include <stdbool.h>
+#include <stdio.h>
+
+#include "dfbe.h"
+
+extern int failures;
+extern char context[128]; /* printed with a failure */
+
+#define CHECK(condition)                                                                           \
+    ((condition) ? (void)0                                                                         \
+                 : (void)(failures++,                                                              \
+                          printf("%s:%d: %s [%s]\n", __FILE__, __LINE__, #condition, context)))
+
+extern long allocations;        /* calls of malloc and calloc so far */
+extern long failing_allocation; /* the value of `allocations` at which one fails, or -1 */
+
+double uniform(void);
+size_t real_size(const dfbe_config *config);
+double real_at(const dfbe_config *config, const void *array, size_t index);
+
+/* Random symbols after a drifting channel, with every input given per sample. Each array is
+ * allocated to its exact size, so that AddressSanitizer sees any step outside it. */
+typedef struct test_link {
+    dfbe_config config;
+    double points[2 * 16];
+    dfbe_input input;
+    int32_t *sent;
+} test_link;
+
+typedef enum { QPSK, PSK8, QAM16, IRREGULAR, POINT_SETS } point_set;
+
+void link_create(test_link *link, dfbe_config config, point_set points, size_t count, double noise);
+void link_destroy(test_link *link);
+dfbe_input link_slice(const test_link *link, size_t first, size_t count);
+
+dfbe_output output_create(const dfbe_config *config, size_t capacity);
+dfbe_output output_from(const dfbe_config *config, dfbe_output output, size_t first);
+bool outputs_equal(const dfbe_config *config, const dfbe_output *a, const dfbe_output *b);
+void output_destroy(dfbe_output *output);
+
+#endif
