@@ -1,0 +1,64 @@
+"""The ``dfbe`` command.
+
+Each subcommand is a module with a ``SUMMARY``, ``add_arguments(parser)`` and ``run(arguments)``,
+and has a row in ``_COMMANDS``.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import dfbe
+
+from . import demo
+
+_COMMANDS = {"demo": demo}
+
+
+class _UsageError(Exception):
+    """The command line could not be parsed."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise _UsageError(f"{message} (see '{self.prog} --help')")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status: 1 if it failed, 2 if it was malformed."""
+    try:
+        arguments = _build_parser().parse_args(argv)
+        _COMMANDS[arguments.command].run(arguments)
+    except SystemExit:  # how argparse ends --help and --version
+        return 0
+    except _UsageError as error:
+        _report(error)
+        return 2
+    except (ValueError, OSError, MemoryError) as error:
+        _report(error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _build_parser() -> _Parser:
+    parser = _Parser(prog="dfbe", description="Equalize single-carrier signals.")
+    parser.add_argument("--version", action="version", version=f"dfbe {dfbe.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=module.SUMMARY,
+            description=module.__doc__,
+            formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        )
+        module.add_arguments(command)
+    return parser
+
+
+def _report(error: Exception) -> None:
+    print("dfbe: error:", *str(error).split(), file=sys.stderr)
