@@ -1,0 +1,123 @@
+"""What the benchmarks share: a simulated link, fair timing and tables."""
+
+from __future__ import annotations
+
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+from numpy.typing import NDArray
+
+import dfbe
+from dfbe import channel
+
+BLOCK_SIZE = 4096
+
+
+@dataclass(frozen=True)
+class Link:
+    """Random bits after a Rayleigh fading channel with per-sample taps, in complex64."""
+
+    description: str
+    constellation: dfbe.Constellation
+    bits: NDArray[np.uint8]
+    taps: NDArray[Any]
+    noise_var: float
+    samples: NDArray[Any]
+
+    def equalizer(self, method: str, window: int | None = None) -> dfbe.Equalizer:
+        return dfbe.Equalizer(
+            self.constellation,
+            channel_length=self.taps.shape[1],
+            noise_var=self.noise_var,
+            method=method,
+            window=window,
+        )
+
+    def blocks(self) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+        """Yield the samples and the taps of each block."""
+        for start in range(0, len(self.samples), BLOCK_SIZE):
+            yield self.samples[start : start + BLOCK_SIZE], self.taps[start : start + BLOCK_SIZE]
+
+    def bit_error_rate(self, blocks: Iterable[NDArray[Any]]) -> float:
+        """Compare blocks of decided symbols with what was sent."""
+        bits = self.constellation.demodulate(np.concatenate(list(blocks)))
+        return float(np.mean(bits != self.bits))
+
+
+def draw_link(
+    n: int,
+    name: str = "qpsk",
+    *,
+    length: int = 5,
+    snr_db: float = 15.0,
+    doppler: float = 1e-3,
+    seed: int = 0,
+) -> Link:
+    rng = np.random.default_rng(seed)
+    constellation = dfbe.Constellation(name)
+    bits = rng.integers(2, size=n * constellation.bits_per_symbol, dtype=np.uint8)
+    taps = channel.fading_taps(n, length, doppler=doppler, rng=rng)
+    clean = channel.DelayLine(length).process(constellation.modulate(bits), taps)
+    return Link(
+        description=f"{name}, {snr_db:g} dB, L={length}, per-sample taps at fd*Ts={doppler:g}, "
+        f"complex64, blocks of {BLOCK_SIZE}",
+        constellation=constellation,
+        bits=bits,
+        taps=taps,
+        noise_var=channel.noise_variance(snr_db),
+        samples=channel.add_noise(clean, snr_db, rng=rng),
+    )
+
+
+def pin_to_one_core() -> None:
+    """Keep the process on one core, where the system offers that."""
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def best_times(runs: Mapping[str, Callable[[], Iterable[object]]], rounds: int) -> dict[str, float]:
+    """Return the fewest seconds that each run took to yield all its blocks.
+
+    The runs take turns, so a slow spell of the machine falls on all of them alike.
+    """
+    best = dict.fromkeys(runs, float("inf"))
+    for _ in range(rounds):
+        for name, run in runs.items():
+            start = time.perf_counter()
+            for _block in run():
+                pass
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def describe_machine() -> str:
+    config = dfbe.get_config()
+    return (
+        f"{_processor()}, dfbe {config['version']} ({config['isa']}), "
+        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
+    )
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Print a Markdown table whose first column is text and whose others are numbers."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+    for first, *rest in (header, rule, *rows):
+        cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
+        print("|", " | ".join(cells), "|")
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
