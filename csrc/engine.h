@@ -31,8 +31,9 @@ typedef struct dfbe_field {
 typedef struct dfbe_job {
     dfbe_field field[FIELD_COUNT]; /* row 0 belongs to the first symbol to decide */
     int before;                    /* rows that exist before row 0 */
-    int rows;                      /* rows that exist from row 0 on */
-    int sent;                      /* of those, the rows before the guard */
+    int rows;                      /* rows that the job may use from row 0 on */
+    int readable;                  /* at least `rows`: those that are safe to load */
+    int sent;                      /* of `rows`, those before the guard */
     int count;                     /* symbols to decide */
     bool first;                    /* row 0 starts a frame; otherwise the last job leads here */
     size_t output;                 /* position of the first symbol in the output arrays */

@@ -13,6 +13,7 @@
 #if defined(_MSC_VER) && !defined(__clang__)
 #include <intrin.h>
 #define INLINE static __forceinline
+#define NOINLINE static __declspec(noinline)
 #define UNROLL
 static inline int lowest_bit(unsigned bits)
 {
@@ -22,6 +23,7 @@ static inline int lowest_bit(unsigned bits)
 }
 #else
 #define INLINE static inline __attribute__((always_inline))
+#define NOINLINE static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
 static inline int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 #endif

@@ -1,4 +1,6 @@
 /* Cuts rows into jobs as the method's plan asks, and runs them a vector's worth at a time. */
+#include <limits.h>
+
 #include "engine.h"
 #include "float_mode.h"
 
@@ -21,6 +23,7 @@ static void queue(dfbe_engine *engine, dfbe_cursor *cursor, size_t count, size_t
     job->before = (int)dfbe_min_size(cursor->next, (size_t)plan->history);
     job->rows = (int)dfbe_min_size(cursor->rows - cursor->next, count + (size_t)plan->lookahead);
     job->sent = (int)dfbe_min_size(end - cursor->next, (size_t)job->rows);
+    job->readable = (int)dfbe_min_size(cursor->rows - cursor->next, INT_MAX);
     job->count = (int)count;
     job->first = cursor->first;
     job->output = cursor->output;

@@ -73,6 +73,8 @@ static void locate(void *source, size_t next, dfbe_job *job)
     const bool in_block = next - (size_t)job->before >= block->start;
     if (!in_block && end > stream->held)
         hold(block, stream->held - block->start, end - stream->held);
+    if (!in_block)
+        job->readable = job->rows;
     for (int f = 0; f < FIELD_COUNT; f++)
         job->field[f] = in_block ? dfbe_field_at(block->field[f], next - block->start)
                                  : dfbe_field_at(dfbe_held_field(stream, f), next);

@@ -24,7 +24,3 @@ __all__ = [
     "get_config",
     "show_config",
 ]
-
-# Pickles and tracebacks name the public path, so the private modules are free to move.
-for _public in (Constellation, Equalizer):
-    _public.__module__ = __name__

@@ -1,9 +1,9 @@
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
-_Inputs: TypeAlias = tuple[NDArray[Any] | None, ...]  # samples, taps, noise_var, known
-_Outputs: TypeAlias = list[NDArray[Any] | None]  # symbols, indices, bits, soft, sinr
+_Arrays: TypeAlias = tuple[NDArray[Any], ...]
 
 MAX_CHANNEL_LENGTH: int
 MAX_WINDOW: int
@@ -28,26 +28,28 @@ class Config:
         window: int,
         survivors: int,
         branches: int,
-        double_precision: bool,
+        dtype: np.dtype[Any],
+        layout: tuple[tuple[int, np.dtype[Any], int], ...],
     ) -> None: ...
     def equalize(
         self,
         frames: int,
         count: int,
-        inputs: _Inputs,
+        inputs: tuple[NDArray[Any] | None, ...],
         per_sample: int,
         per_frame: int,
         guard: bool,
         symbols: int,
-        outputs: _Outputs,
+        out: _Arrays,
     ) -> None: ...
 
 class Stream:
     def __init__(self, config: Config) -> None: ...
     def process_count(self, count: int) -> int: ...
-    def process(self, count: int, inputs: _Inputs, per_sample: int, outputs: _Outputs) -> None: ...
-    def flush_count(self, guard: bool) -> int: ...
-    def flush(self, guard: bool, outputs: _Outputs) -> None: ...
+    def process(
+        self, block: object, taps: object, noise_var: object, known: object, out: _Arrays | None
+    ) -> _Arrays | None: ...
+    def flush(self, guard: bool) -> _Arrays: ...
     def reset(self) -> None: ...
     def latency(self) -> int: ...
     def taps(self) -> bytes | None: ...

@@ -1,16 +1,23 @@
 # cython: language_level=3, boundscheck=False, wraparound=False
 """The binding to the C library: buffers in, errors out, and the GIL released meanwhile.
 
-Callers give C-contiguous, aligned arrays of the right type, and serialize calls on a stream.
-Only the sizes are checked again here, since memory safety rests on them.
+Arrays are used in place or not at all: converting them and explaining what is wrong with them
+is left to Python, which also serializes the calls on a stream.
 """
 
-from cpython.buffer cimport PyBUF_SIMPLE, PyBUF_WRITABLE, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport (
+    PyBUF_SIMPLE, PyBUF_STRIDES, PyBUF_WRITABLE, PyBuffer_IsContiguous, PyBuffer_Release,
+    PyObject_GetBuffer,
+)
 from cpython.bytes cimport PyBytes_AsString, PyBytes_FromStringAndSize
 from libc.stdint cimport int32_t, uint8_t
 from libc.string cimport memset
 
 from dfbe cimport _c
+
+import numpy
+
+cdef object ndarray = numpy.ndarray, empty = numpy.empty
 
 MAX_CHANNEL_LENGTH = _c.DFBE_MAX_CHANNEL_LENGTH
 MAX_WINDOW = _c.DFBE_MAX_WINDOW
@@ -61,16 +68,10 @@ cdef struct Views:
     int count
 
 
-cdef void *borrow(Views *views, object array, size_t size, int flags=PyBUF_SIMPLE) except? NULL:
-    """The memory of `array`, which has at least `size` bytes, or NULL for None."""
-    if array is None:
-        return NULL
-    cdef Py_buffer *view = &views.held[views.count]
-    PyObject_GetBuffer(array, view, flags)
+cdef Py_buffer *hold(Views *views, object array, int flags) except NULL:
+    PyObject_GetBuffer(array, &views.held[views.count], flags)
     views.count += 1
-    if <size_t>view.len < size:
-        raise ValueError(f"an array has {view.len} bytes, but {size} are needed")
-    return view.buf
+    return &views.held[views.count - 1]
 
 
 cdef void give_back(Views *views) noexcept:
@@ -79,14 +80,94 @@ cdef void give_back(Views *views) noexcept:
         PyBuffer_Release(&views.held[i])
 
 
+cdef void *borrow(Views *views, object array, size_t size, int flags=PyBUF_SIMPLE) except? NULL:
+    """The memory of a contiguous `array` of at least `size` bytes, or NULL for None."""
+    if array is None:
+        return NULL
+    cdef Py_buffer *view = hold(views, array, flags)
+    if <size_t>view.len < size:
+        raise ValueError(f"an array has {view.len} bytes, but {size} are needed")
+    return view.buf
+
+
+cdef Py_buffer *in_place(Views *views, object array, object dtype) except? NULL:
+    """The buffer of `array` if C can use it as `dtype`, or else NULL."""
+    if type(array) is not ndarray:
+        return NULL
+    given = array.dtype
+    if given is not dtype and given != dtype:
+        return NULL
+    cdef Py_buffer *view = hold(views, array, PyBUF_STRIDES)
+    aligned = <size_t>view.buf % view.itemsize == 0 or array.flags.aligned
+    return view if aligned and PyBuffer_IsContiguous(view, b"C") else NULL
+
+
+cdef Py_ssize_t count_rows(Py_buffer *view, int axes, const Py_ssize_t *row) noexcept:
+    """How many rows of shape row[:axes] a buffer holds, or -1 if it has another shape."""
+    if view == NULL or not axes <= view.ndim <= axes + 1:
+        return -1
+    cdef int axis
+    for axis in range(axes):
+        if view.shape[view.ndim - axes + axis] != row[axis]:
+            return -1
+    return view.shape[0] if view.ndim > axes else 1
+
+
+cdef bint overlaps_another(Views *views) noexcept:
+    """Whether the latest buffer shares memory with an earlier one."""
+    cdef Py_buffer *last = &views.held[views.count - 1]
+    cdef int i
+    for i in range(views.count - 1):
+        if (<char *>last.buf < <char *>views.held[i].buf + views.held[i].len
+                and <char *>views.held[i].buf < <char *>last.buf + last.len):
+            return True
+    return False
+
+
+cdef void set_output(_c.dfbe_output *output, int slot, void *data) noexcept:
+    if slot == 0:
+        output.symbols = data
+    elif slot == 1:
+        output.indices = <int32_t *>data
+    elif slot == 2:
+        output.bits = <uint8_t *>data
+    elif slot == 3:
+        output.soft = data
+    else:
+        output.sinr = data
+
+
+cdef void clear_output(_c.dfbe_output *output, size_t capacity) noexcept:
+    memset(output, 0, sizeof(output[0]))
+    output.size = sizeof(output[0])
+    output.capacity = capacity
+
+
+cdef void clear_input(_c.dfbe_input *given, size_t count) noexcept:
+    memset(given, 0, sizeof(given[0]))
+    given.size = sizeof(given[0])
+    given.count = count
+
+
+cdef size_t rows(const _c.dfbe_input *given, size_t frames, unsigned array) noexcept:
+    return ((given.count if given.per_sample & array else 1)
+            * (frames if given.per_frame & array else 1))
+
+
 cdef class Config:
+    """The settings, and for each output wanted its slot, dtype and values per symbol."""
+
     cdef _c.dfbe_config c
     cdef bytes points, method
-    cdef size_t real_size, bits
+    cdef size_t real_size
+    cdef object dtype, real_dtype
+    cdef tuple layout
 
     def __cinit__(self, bytes points, int channel_length, str method, int window, int survivors,
-                  int branches, bint double_precision):
-        self.points, self.method = points, method.encode()
+                  int branches, dtype, tuple layout):
+        self.points, self.method, self.layout = points, method.encode(), layout
+        self.dtype, self.real_dtype = dtype, numpy.dtype(dtype.char.lower())
+        self.real_size = self.real_dtype.itemsize
         self.c.size = sizeof(self.c)
         self.c.points = <const double *>PyBytes_AsString(self.points)
         self.c.point_count = len(points) // 16
@@ -95,61 +176,60 @@ cdef class Config:
         self.c.window = window
         self.c.survivors = survivors
         self.c.branches = branches
-        self.c.precision = _c.DFBE_DOUBLE if double_precision else _c.DFBE_FLOAT
-        self.real_size = 8 if double_precision else 4
-        self.bits = (len(points) // 16).bit_length() - 1
+        self.c.precision = _c.DFBE_DOUBLE if self.real_size == 8 else _c.DFBE_FLOAT
 
-    cdef int read_input(self, Views *views, _c.dfbe_input *to, size_t frames, size_t count,
-                        tuple arrays, unsigned per_sample, unsigned per_frame) except -1:
-        cdef size_t row = self.real_size * self.c.branches
-        samples, taps, noise_var, known = arrays
-        memset(to, 0, sizeof(to[0]))
-        to.size = sizeof(to[0])
-        to.count = count
-        to.per_sample = per_sample
-        to.per_frame = per_frame
-        to.samples = borrow(views, samples, 2 * row * count * frames)
-        to.taps = borrow(views, taps, 2 * row * self.c.channel_length * rows(to, frames, _c.DFBE_TAPS))
-        to.noise_var = borrow(views, noise_var, row * rows(to, frames, _c.DFBE_NOISE_VAR))
-        to.known = borrow(views, known,
-                          2 * self.real_size * count * (frames if per_frame & _c.DFBE_KNOWN else 1))
-        return 0
-
-    cdef int read_output(self, Views *views, _c.dfbe_output *to, size_t count,
-                         list arrays) except -1:
-        cdef size_t reals = count * self.real_size
-        symbols, indices, bits, soft, sinr = arrays
-        memset(to, 0, sizeof(to[0]))
-        to.size = sizeof(to[0])
-        to.capacity = count
-        to.symbols = borrow(views, symbols, 2 * reals, PyBUF_WRITABLE)
-        to.indices = <int32_t *>borrow(views, indices, 4 * count, PyBUF_WRITABLE)
-        to.bits = <uint8_t *>borrow(views, bits, self.bits * count, PyBUF_WRITABLE)
-        to.soft = borrow(views, soft, 2 * reals, PyBUF_WRITABLE)
-        to.sinr = borrow(views, sinr, reals, PyBUF_WRITABLE)
-        return 0
+    cdef tuple make_outputs(self, Views *views, _c.dfbe_output *to, size_t symbols, tuple out):
+        """Points `to` at new arrays, or at those of `out`. None if they cannot be used."""
+        cdef Py_buffer *view
+        cdef Py_ssize_t width, size
+        clear_output(to, symbols)
+        if out is not None and len(out) != len(self.layout):
+            return None
+        arrays = []
+        for slot, dtype, width in self.layout:
+            size = symbols * width
+            if out is None:
+                array = empty(size, dtype)
+                view = hold(views, array, PyBUF_WRITABLE)
+            else:
+                array = out[len(arrays)]
+                view = in_place(views, array, dtype)
+                if (view == NULL or view.readonly or view.ndim != 1 or view.shape[0] < size
+                        or overlaps_another(views)):
+                    return None
+                array = array[:size]
+            set_output(to, slot, view.buf)
+            arrays.append(array)
+        return tuple(arrays)
 
     def equalize(self, size_t frames, size_t count, tuple inputs, unsigned per_sample,
-                 unsigned per_frame, bint guard, size_t symbols, list outputs):
+                 unsigned per_frame, bint guard, size_t symbols, tuple out):
         cdef Views views
         cdef _c.dfbe_input given
         cdef _c.dfbe_output wanted
         cdef _c.dfbe_error error
         cdef _c.dfbe_status status
+        cdef size_t row = self.real_size * self.c.branches
+        samples, taps, noise_var, known = inputs
+        clear_input(&given, count)
+        given.per_sample = per_sample | _c.DFBE_KNOWN
+        given.per_frame = per_frame
         views.count = 0
         try:
-            self.read_input(&views, &given, frames, count, inputs, per_sample, per_frame)
-            self.read_output(&views, &wanted, frames * symbols, outputs)
+            given.samples = borrow(&views, samples, 2 * row * count * frames)
+            given.taps = borrow(
+                &views, taps, 2 * row * self.c.channel_length * rows(&given, frames, _c.DFBE_TAPS))
+            given.noise_var = borrow(
+                &views, noise_var, row * rows(&given, frames, _c.DFBE_NOISE_VAR))
+            given.known = borrow(
+                &views, known, 2 * self.real_size * rows(&given, frames, _c.DFBE_KNOWN))
+            if self.make_outputs(&views, &wanted, frames * symbols, out) is None:
+                raise ValueError("the output arrays do not fit")
             with nogil:
                 status = _c.dfbe_equalize(&self.c, &given, frames, guard, &wanted, &error)
         finally:
             give_back(&views)
         check(status, &error)
-
-
-cdef size_t rows(const _c.dfbe_input *given, size_t frames, unsigned array) noexcept:
-    return ((given.count if given.per_sample & array else 1)
-            * (frames if given.per_frame & array else 1))
 
 
 cdef object copy_or_none(const void *data, size_t size):
@@ -159,6 +239,8 @@ cdef object copy_or_none(const void *data, size_t size):
 cdef class Stream:
     cdef _c.dfbe_stream *c
     cdef Config config
+    cdef float float_noise[_c.DFBE_MAX_BRANCHES]
+    cdef double double_noise[_c.DFBE_MAX_BRANCHES]
 
     def __cinit__(self, Config config not None):
         cdef _c.dfbe_error error
@@ -171,7 +253,50 @@ cdef class Stream:
     def process_count(self, size_t count):
         return _c.dfbe_stream_process_count(self.c, count)
 
-    def process(self, size_t count, tuple inputs, unsigned per_sample, list outputs):
+    cdef bint read_block(self, Views *views, _c.dfbe_input *to, block, taps, noise_var,
+                         known) except -1:
+        """Points `to` at the arrays. False if one of them cannot be used as it is."""
+        cdef Config config = self.config
+        cdef int axes = config.c.branches > 1
+        cdef Py_ssize_t[2] shape = [config.c.branches, config.c.channel_length]
+        cdef Py_buffer *view = in_place(views, block, config.dtype)
+        cdef Py_ssize_t found, count = count_rows(view, axes, shape)
+        if count < 0 or view.ndim == axes:
+            return False
+        clear_input(to, count)
+        to.samples = view.buf
+        if taps is not None:
+            view = in_place(views, taps, config.dtype)
+            found = count_rows(view, axes + 1, &shape[1 - axes])
+            if found != 1 and found != count:
+                return False
+            to.taps = view.buf
+            to.per_sample |= _c.DFBE_TAPS * (found != 1)
+        if isinstance(noise_var, float) and noise_var >= 0:
+            to.noise_var = self.spread_noise(noise_var)
+        elif noise_var is not None:
+            view = in_place(views, noise_var, config.real_dtype)
+            found = count_rows(view, axes, shape)
+            if found != 1 and found != count:
+                return False
+            to.noise_var = view.buf
+            to.per_sample |= _c.DFBE_NOISE_VAR * (found != 1)
+        if known is not None:
+            view = in_place(views, known, config.dtype)
+            if count_rows(view, 0, shape) != count or view.ndim == 0:
+                return False
+            to.known = view.buf
+        return True
+
+    cdef const void *spread_noise(self, double value) noexcept:
+        cdef int branch
+        for branch in range(self.config.c.branches):
+            self.double_noise[branch] = value
+            self.float_noise[branch] = <float>min(value, 3e38)
+        return <void *>self.double_noise if self.config.real_size == 8 else <void *>self.float_noise
+
+    def process(self, block, taps, noise_var, known, tuple out):
+        """Returns a tuple of outputs, or None without a change if an array is not fit for C."""
         cdef Views views
         cdef _c.dfbe_input given
         cdef _c.dfbe_output wanted
@@ -179,32 +304,34 @@ cdef class Stream:
         cdef _c.dfbe_status status
         views.count = 0
         try:
-            self.config.read_input(&views, &given, 1, count, inputs, per_sample, 0)
-            self.config.read_output(&views, &wanted, _c.dfbe_stream_process_count(self.c, count),
-                                    outputs)
+            if not self.read_block(&views, &given, block, taps, noise_var, known):
+                return None
+            arrays = self.config.make_outputs(
+                &views, &wanted, _c.dfbe_stream_process_count(self.c, given.count), out)
+            if arrays is None:
+                return None
             with nogil:
                 status = _c.dfbe_stream_process(self.c, &given, &wanted, &error)
         finally:
             give_back(&views)
         check(status, &error)
+        return arrays
 
-    def flush_count(self, bint guard):
-        return _c.dfbe_stream_flush_count(self.c, guard)
-
-    def flush(self, bint guard, list outputs):
+    def flush(self, bint guard):
         cdef Views views
         cdef _c.dfbe_output wanted
         cdef _c.dfbe_error error
         cdef _c.dfbe_status status
         views.count = 0
         try:
-            self.config.read_output(&views, &wanted, _c.dfbe_stream_flush_count(self.c, guard),
-                                    outputs)
+            arrays = self.config.make_outputs(
+                &views, &wanted, _c.dfbe_stream_flush_count(self.c, guard), None)
             with nogil:
                 status = _c.dfbe_stream_flush(self.c, guard, &wanted, &error)
         finally:
             give_back(&views)
         check(status, &error)
+        return arrays
 
     def reset(self):
         _c.dfbe_stream_reset(self.c)

@@ -90,10 +90,10 @@ def equalize(
         )
     arrays = outputs.allocate(symbols, inputs.batch)
     frames = math.prod(inputs.batch)
-    config = settings.to_core()
+    config = settings.to_core(outputs.layout)
 
     def run(start: int, stop: int) -> None:
-        parts = [array.reshape(frames, -1)[start:stop] for array in arrays]
+        parts = tuple(array.reshape(frames, -1)[start:stop].ravel() for array in arrays)
         config.equalize(
             stop - start,
             inputs.count,
@@ -102,7 +102,7 @@ def equalize(
             inputs.per_frame,
             guard,
             symbols,
-            outputs.slots(parts),
+            parts,
         )
 
     workers = min(workers, frames)

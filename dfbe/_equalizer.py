@@ -13,7 +13,7 @@ from dfbe import _checks, _core
 from dfbe._checks import Array
 from dfbe._constellation import Constellation
 from dfbe._inputs import Inputs
-from dfbe._outputs import Outputs, can_write_directly
+from dfbe._outputs import Outputs
 from dfbe._settings import Settings, length_of
 
 _STATE_VERSION = 1
@@ -75,17 +75,20 @@ class Equalizer:
         branches: int = 1,
         dtype: DTypeLike = np.complex64,
     ) -> None:
-        if channel_length is None:
-            if taps is None:
-                raise ValueError("give taps, or channel_length and then taps with the blocks")
-            channel_length = length_of(taps)
+        if taps is not None:
+            length = length_of(taps)
+            if channel_length not in (None, length):
+                raise ValueError(f"channel_length is {channel_length!r}, but taps have {length}")
+            channel_length = length
+        elif channel_length is None:
+            raise ValueError("give taps, or channel_length and then taps with the blocks")
         settings = Settings.checked(
             constellation, channel_length, method, window, survivors, branches, dtype
         )
         self._settings = settings
         self._outputs = Outputs(output, settings)
         self._lock = threading.Lock()
-        self._stream = _core.Stream(settings.to_core())
+        self._stream = _core.Stream(settings.to_core(self._outputs.layout))
 
         most_axes = 1 + (settings.branches > 1)
         for name, value, axes in (
@@ -98,7 +101,11 @@ class Equalizer:
                     f"{name} must be fixed here, got shape {shape}: "
                     "give per-sample values to process(), with their block"
                 )
-        self.process([], taps=taps, noise_var=noise_var)
+        row = Inputs(settings, "block", np.zeros((1, branches)[:most_axes]), taps, noise_var, None)
+        try:
+            self._stream.process(row.samples[:0], row.taps, row.noise_var, None, None)
+        except _core.RangeError as error:
+            raise row.range_error(error) from None
         self._initial = self._stream.save()
 
     def process(
@@ -125,23 +132,35 @@ class Equalizer:
             A 1-D array of the result's type to fill, or a tuple of them. Room for
             ``len(block) + latency`` symbols is always enough. The result is a view of it.
         """
-        inputs = Inputs(self._settings, "block", block, taps, noise_var, known)
-        outputs = self._outputs
+        single = self._outputs.single
+        targets: Any = (out,) if single and out is not None else out
         with self._lock:
-            symbols = self._stream.process_count(inputs.count)
-            views = None if out is None else outputs.views(out, symbols)
-            direct = views and all(can_write_directly(view, inputs.arrays) for view in views)
-            arrays = views if views and direct else outputs.allocate(symbols)
             try:
-                self._stream.process(
-                    inputs.count, inputs.arrays, inputs.per_sample, outputs.slots(arrays)
-                )
-            except _core.RangeError as error:
-                raise inputs.range_error(error) from None
-        if views and not direct:
-            for view, array in zip(views, arrays, strict=True):
-                view[:] = array
-        return outputs.result(views or arrays)
+                # Arrays that C can use in place skip the conversions, which outlast a short block.
+                plain = targets is None or type(targets) is tuple
+                arrays = plain and self._stream.process(block, taps, noise_var, known, targets)
+            except _core.RangeError:
+                arrays = None
+            if not arrays:
+                inputs = Inputs(self._settings, "block", block, taps, noise_var, known)
+                arrays = self._process_converted(inputs, out)
+        return arrays[0] if single else arrays
+
+    def _process_converted(self, inputs: Inputs, out: Any) -> tuple[Array, ...]:
+        symbols = self._stream.process_count(inputs.count)
+        views = None if out is None else self._outputs.views(out, symbols)
+        try:
+            arrays = self._stream.process(
+                inputs.samples, inputs.taps, inputs.noise_var, inputs.known, None
+            )
+        except _core.RangeError as error:
+            raise inputs.range_error(error) from None
+        assert arrays is not None
+        if views is None:
+            return arrays
+        for view, array in zip(views, arrays, strict=True):
+            view[:] = array
+        return tuple(views)
 
     def flush(self, *, guard: bool = False) -> Any:
         """End the stream and return the symbols held back.
@@ -151,8 +170,7 @@ class Equalizer:
         """
         guard = _checks.flag("guard", guard)
         with self._lock:
-            arrays = self._outputs.allocate(self._stream.flush_count(guard))
-            self._stream.flush(guard, self._outputs.slots(arrays))
+            arrays = self._stream.flush(guard)
         return self._outputs.result(arrays)
 
     def reset(self) -> None:

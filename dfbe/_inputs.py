@@ -23,22 +23,11 @@ def contiguous(array: Array, dtype: np.dtype[Any]) -> Array:
 
 
 class Inputs:
-    """The arrays of one call, in the order samples, taps, noise_var and known.
+    """The arrays of one call.
 
     An array that is the same for every sample, or for every frame, is not expanded:
     `per_sample` and `per_frame` have a bit for each that is.
     """
-
-    __slots__ = (
-        "_given",
-        "_settings",
-        "_shape",
-        "arrays",
-        "batch",
-        "count",
-        "per_frame",
-        "per_sample",
-    )
 
     def __init__(
         self,
@@ -59,12 +48,10 @@ class Inputs:
         *batch, self.count = self._shape[:-1] if settings.branches > 1 else self._shape
         self.batch = tuple(batch)
         self.per_sample = self.per_frame = 0
-        self.arrays = (
-            contiguous(array, settings.dtype),
-            None if taps is None else self._taps(taps),
-            None if noise_var is None else self._noise_var(noise_var),
-            None if known is None else self._known(known, guard_rows),
-        )
+        self.samples = contiguous(array, settings.dtype)
+        self.taps = None if taps is None else self._taps(taps)
+        self.noise_var = None if noise_var is None else self._noise_var(noise_var)
+        self.known = None if known is None else self._known(known, guard_rows)
 
     def _checked_shape(self, name: str, shape: tuple[int, ...], batched: bool) -> tuple[int, ...]:
         branches = self._settings.branches
@@ -88,7 +75,7 @@ class Inputs:
             swapped = array.ndim > 1 and _checks.broadcasts(array.swapaxes(-1, -2).shape, full)
             swapped = swapped or (array.ndim > 1 and self.count in array.shape[-1:])
             raise ValueError(
-                f"taps must end in an axis of {length} delays and broadcast to {full}, "
+                f"taps must end in an axis of channel_length={length} and broadcast to {full}, "
                 f"got shape {array.shape}{'; are they transposed?' if swapped else ''}"
             )
         return self._compact(array, full, _core.TAPS, self._settings.dtype)
@@ -128,15 +115,16 @@ class Inputs:
         self.per_frame |= flag * per_frame
         self.per_sample |= flag * per_sample
         needed = (*(self.batch if per_frame else shape[:axis]), shape[axis], *full[axis + 1 :])
-        return contiguous(array if shape == needed else np.broadcast_to(array, needed), dtype)
+        return contiguous(np.broadcast_to(array, needed), dtype)
 
     def frames(self, start: int, stop: int) -> tuple[Array | None, ...]:
         """Return the arrays for a range of the flattened frames."""
         total = math.prod(self.batch)
+        arrays = (self.samples, self.taps, self.noise_var, self.known)
         varies = [True] + [self.per_frame & f for f in (_core.TAPS, _core.NOISE_VAR, _core.KNOWN)]
         return tuple(
             array.reshape(total, -1)[start:stop] if array is not None and per_frame else array
-            for array, per_frame in zip(self.arrays, varies, strict=True)
+            for array, per_frame in zip(arrays, varies, strict=True)
         )
 
     def range_error(self, cause: ValueError) -> ValueError:

@@ -31,17 +31,17 @@ class Outputs:
             "sinr": settings.real_dtype,
         }
         # For each name: its place in KINDS, its type and its values per symbol.
-        self._layout = [
+        self.layout = tuple(
             (
                 KINDS.index(name),
                 dtypes.get(name, settings.dtype),
                 settings.constellation.bits_per_symbol if name == "bits" else 1,
             )
             for name in self.names
-        ]
+        )
 
-    def allocate(self, symbols: int, batch: tuple[int, ...] = ()) -> list[Array]:
-        return [np.empty((*batch, symbols * width), dtype) for _, dtype, width in self._layout]
+    def allocate(self, symbols: int, batch: tuple[int, ...]) -> list[Array]:
+        return [np.empty((*batch, symbols * width), dtype) for _, dtype, width in self.layout]
 
     def views(self, out: Any, symbols: int) -> list[Array]:
         """Return the part of each array of `out` that `symbols` symbols fill."""
@@ -49,7 +49,7 @@ class Outputs:
         if not isinstance(arrays, (tuple, list)) or len(arrays) != len(self.names):
             raise TypeError(f"out must be a tuple with one array for each of {self.names}")
         views: list[Array] = []
-        for array, name, (_, dtype, width) in zip(arrays, self.names, self._layout, strict=True):
+        for array, name, (_, dtype, width) in zip(arrays, self.names, self.layout, strict=True):
             if not isinstance(array, np.ndarray) or array.dtype != dtype:
                 got = array.dtype if isinstance(array, np.ndarray) else type(array).__name__
                 raise TypeError(f"out must be an array of {dtype} for {name}, got {got}")
@@ -66,21 +66,5 @@ class Outputs:
             views.append(view)
         return views
 
-    def slots(self, arrays: Sequence[Array]) -> list[Array | None]:
-        """Lay `arrays` out as the binding takes them."""
-        slots: list[Array | None] = [None] * len(KINDS)
-        for (slot, _, _), array in zip(self._layout, arrays, strict=True):
-            slots[slot] = array
-        return slots
-
     def result(self, arrays: Sequence[Array]) -> Any:
         return arrays[0] if self.single else tuple(arrays)
-
-
-def can_write_directly(view: Array, inputs: Sequence[Array | None]) -> bool:
-    """Whether C can fill `view` while it reads `inputs`."""
-    return (
-        view.flags.c_contiguous
-        and view.flags.aligned
-        and not any(array is not None and np.may_share_memory(view, array) for array in inputs)
-    )

@@ -49,7 +49,7 @@ class Settings:
     def real_dtype(self) -> np.dtype[Any]:
         return np.dtype(self.dtype.char.lower())
 
-    def to_core(self) -> _core.Config:
+    def to_core(self, layout: tuple[tuple[int, np.dtype[Any], int], ...]) -> _core.Config:
         return _core.Config(
             self.constellation.points.tobytes(),
             self.channel_length,
@@ -57,7 +57,8 @@ class Settings:
             self.window or 0,
             self.survivors,
             self.branches,
-            self.dtype == np.complex128,
+            self.dtype,
+            layout,
         )
 
 

@@ -127,11 +127,11 @@ INLINE void pop_products(band b, row *to, int length)
     to->matched = b.matched[0];
     to->gain = b.gram[0].re;
     for (int j = 1; j < length; j++)
-        couplings(to)[j - 1] = b.gram[j];
+        couplings(to)[j - 1] = c_copy(b.gram[j]);
     for (int i = 1; i < length; i++) {
-        b.matched[i - 1] = b.matched[i];
+        b.matched[i - 1] = c_copy(b.matched[i]);
         for (int j = i; j < length; j++)
-            b.gram[(i - 1) * length + j - 1] = b.gram[i * length + j];
+            b.gram[(i - 1) * length + j - 1] = c_copy(b.gram[i * length + j]);
     }
     clear_oldest(b, length);
 }
@@ -152,7 +152,7 @@ INLINE void write_row(band b, const prior *p, row *to, int length)
     to->gain = gain;
     to->inverse = inverse;
     for (int j = 1; j < length; j++)
-        couplings(to)[j - 1] = b.gram[j];
+        couplings(to)[j - 1] = c_copy(b.gram[j]);
 }
 
 /* Integrates the newest symbol out and moves on. Only the rows of the next `needed` symbols
@@ -163,7 +163,7 @@ INLINE void eliminate(band b, const prior *p, int needed, int length)
     const cvec estimate = c_add_scaled(p->mean, c_sub_scaled(b.matched[0], p->mean, gain), inverse);
     cvec *coupling = b.taps;
     for (int j = 1; j < length; j++)
-        coupling[j] = b.gram[j];
+        coupling[j] = c_copy(b.gram[j]);
     for (int i = 1; i < length; i++) {
         if (i > needed)
             break;

@@ -57,7 +57,7 @@ INLINE const real *locate_chunk(const reader *in, int f, int lane, int first)
     const dfbe_job *job = in->job[lane];
     const dfbe_field field = job->field[f];
     const ptrdiff_t step = (ptrdiff_t)field.step;
-    if (step && first >= -job->before && first + CHUNK <= job->rows)
+    if (step && first >= -job->before && first + CHUNK <= job->readable)
         return (const real *)(field.data + first * step);
     real *stage = staged(in, f, lane);
     if (step) {

@@ -228,7 +228,7 @@ INLINE int commit(search *s, int lane, int start, int end, int changed)
 }
 
 /* Corrects one lane's decisions. Returns whether any of its last L - 1 changed. */
-static bool search_lane(search *s, int lane)
+NOINLINE bool search_lane(search *s, int lane)
 {
     const feedback *fb = s->fb;
     const dfbe_job *job = &fb->engine->jobs[lane];

@@ -60,6 +60,8 @@ INLINE cvec c_make(vec re, vec im)
     return z;
 }
 
+/* Compilers turn a loop of struct assignments into memmove, which pins both arrays in memory. */
+INLINE cvec c_copy(cvec a) { return c_make(a.re, a.im); }
 INLINE cvec c_set(real re, real im) { return c_make(v_set(re), v_set(im)); }
 INLINE cvec c_zero(void) { return c_set(0, 0); }
 INLINE cvec c_add(cvec a, cvec b) { return c_make(v_add(a.re, b.re), v_add(a.im, b.im)); }
