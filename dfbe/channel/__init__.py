@@ -6,10 +6,27 @@ The model is the equalizer's own, so the taps go straight into it::
 
 Whole frames use `fading_taps` and `apply_taps`. Endless streams use `Fading` and `DelayLine`.
 Both use `add_noise`, and `noise_variance` gives the equalizer's ``noise_var``.
+
+`Profile` gives the standard channels at any symbol rate, and `max_doppler` their Doppler at a
+speed. `apply_carrier_offset` and `apply_clock_offset` imitate a receiver's oscillators.
 """
 
+from dfbe.channel._doppler import max_doppler
 from dfbe.channel._fading import Fading, fading_taps
 from dfbe.channel._multipath import DelayLine, apply_taps
 from dfbe.channel._noise import add_noise, noise_variance
+from dfbe.channel._offsets import apply_carrier_offset, apply_clock_offset
+from dfbe.channel._profile import Profile
 
-__all__ = ["DelayLine", "Fading", "add_noise", "apply_taps", "fading_taps", "noise_variance"]
+__all__ = [
+    "DelayLine",
+    "Fading",
+    "Profile",
+    "add_noise",
+    "apply_carrier_offset",
+    "apply_clock_offset",
+    "apply_taps",
+    "fading_taps",
+    "max_doppler",
+    "noise_variance",
+]
