@@ -25,7 +25,7 @@ __all__ = ["ber_curves", "constellation", "taps"]
 # The counts are coprime, so that 45 curves differ without their colours.
 _MARKERS = "os^Dx+*Ph"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_MOST_MARKERS = 25  # on one curve
+_MOST_MARKERS = 32  # on one curve
 _MOST_COLUMNS = 4096  # of an image of taps
 _TAP_RANGE_DB = 40
 
@@ -73,6 +73,9 @@ def ber_curves(
     drawn = sum(line.get_gid() == "dfbe-curve" for line in ax.lines)
     for index, (label, columns) in enumerate(checked, drawn):
         _draw_curve(ax, label, columns, index)
+    ax.autoscale_view()
+    if not np.isfinite(ax.dataLim.intervaly).all():
+        ax.set_ylim(1e-6, 1, auto=None)  # Nothing to show, and the default is 1 to 10.
     ax.set(xlabel="SNR (dB)", ylabel="Bit error rate")
     ax.grid(True, which="major", color="0.82")
     ax.grid(True, which="minor", axis="y", color="0.93")
@@ -202,7 +205,8 @@ def _axes(ax: Axes | None) -> Axes:
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         return cast("Axes", pyplot.subplots(layout="constrained")[1])
-    if not isinstance(ax, import_extra("matplotlib.axes", "plot").Axes):
+    is_axes = isinstance(ax, import_extra("matplotlib.axes", "plot").Axes)
+    if not is_axes:
         raise TypeError(f"ax must be one Matplotlib Axes or None, got {ax!r:.60}")
     return ax
 
@@ -233,6 +237,7 @@ def _curve(label: object, curve: Any) -> list[FloatArray]:
 def _draw_curve(ax: Axes, label: str, columns: list[FloatArray], index: int) -> None:
     snr, rate = columns[:2]
     seen = rate > 0
+    marked = np.flatnonzero(seen)
     (line,) = ax.plot(
         snr,
         np.where(seen, rate, np.nan),
@@ -242,8 +247,9 @@ def _draw_curve(ax: Axes, label: str, columns: list[FloatArray], index: int) -> 
         linewidth=1.3,
         marker=_MARKERS[index % len(_MARKERS)],
         markerfacecolor="none",
-        markevery=max(1, -(-int(seen.sum()) // _MOST_MARKERS)),
+        markevery=marked[:: 1 + len(marked) // _MOST_MARKERS].tolist(),
     )
+    ax.update_datalim(np.column_stack([snr, np.ones_like(snr)]), updatey=False)
     if len(columns) == 2:
         return
     low, high = columns[2:]
