@@ -40,7 +40,7 @@ def design_for(known: Array, model: Model) -> Design:
     """Return the design of one frame's complex128 `known`, from a cache unless it is large."""
     n = len(known) + model.length
     size = model.basis_size or 2 * model.doppler * n + 4
-    rows = np.count_nonzero(~np.isnan(known)) + model.length
+    rows = int(np.count_nonzero(~np.isnan(known))) + model.length
     if max(n, rows * model.length) * size > _MAX_CACHED_ENTRIES:
         return _design(known, model)
     return _cached_design(known.tobytes(), model)
