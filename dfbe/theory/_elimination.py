@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +22,7 @@ from dfbe import _checks
 from dfbe._checks import Array, FloatArray
 from dfbe.theory._arguments import checked_channel
 
-_TILE = 1 << 16  # entries of the L x L states held at a time
+_TILE = 1 << 17  # entries of the L x L states held at a time
 _MAX_SNR = 1e14  # beyond it the I of X + I is lost in rounding
 
 
@@ -74,7 +75,7 @@ class Channels:
     def _band(self, frames: slice, start: int, stop: int) -> Array:
         length, count = self.length, stop - start
         batch = np.unravel_index(np.arange(frames.start, frames.stop), self._gains.shape[:-3])
-        index = (*batch, slice(start, stop + length - 1))
+        index: tuple[Any, ...] = (*batch, slice(start, stop + length - 1))
         with np.errstate(over="ignore", invalid="ignore", under="ignore"):
             white = (self._gains[index] / np.sqrt(self._variance[index])[..., None]).T
             # columns[l, branch, k, frame] is the gain from symbol k to sample k + l.

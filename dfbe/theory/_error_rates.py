@@ -93,7 +93,8 @@ def bit_error_terms(constellation: str | ArrayLike | Constellation) -> list[Term
     terms = []
     if family == "psk":
         counts = [wrong(labels, np.roll(labels, step)) for step in range(size // 2 + 1)]
-        for step, added in enumerate(np.diff(counts)):
+        for step in range(size // 2):
+            added = counts[step + 1] - counts[step]
             turn = (2 * step + 1) * math.pi / size
             terms.append(Term(added / bits, math.sin(turn) ** 2, math.pi - turn))
     else:
