@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from dfbe import _checks
 from dfbe._checks import ComplexArray, Seed
 from dfbe.channel._frames import gaussian_frames
-from dfbe.channel._model import Model
+from dfbe.channel._model import ALWAYS_FITS, Model
 from dfbe.channel._profile import Profile
 from dfbe.channel._stream import GaussianStream
 
@@ -140,7 +140,7 @@ class Fading:
         """Return the taps of the next `n` samples: shape (n, L), or (n, B, L) with branches."""
         n = _checks.integer("n", n, 0)
         model = self._model
-        shape = model.shape(n)
+        shape = (n, *model.row_shape) if n <= ALWAYS_FITS else model.shape(n)
         if model.responses is None:
             return self._gains(n).reshape(shape)
         if model.fixed is not None:

@@ -14,6 +14,7 @@ from dfbe.channel._spectra import find_spectrum
 
 _MAX_ROW = 1 << 24  # taps of one sample, over all branches
 _MAX_SIZE = 1 << 34  # taps returned by one call
+ALWAYS_FITS = _MAX_SIZE // _MAX_ROW  # so short blocks, where overhead shows, skip the size check
 
 
 class Model:
