@@ -9,7 +9,7 @@ except ModuleNotFoundError as error:
         "folder to use an installed dfbe."
     ) from error
 
-from dfbe import channel
+from dfbe import channel, estimate, plot, theory
 from dfbe._config import __version__, get_config, show_config
 from dfbe._constellation import Constellation
 from dfbe._equalize import equalize
@@ -21,6 +21,9 @@ __all__ = [
     "__version__",
     "channel",
     "equalize",
+    "estimate",
     "get_config",
+    "plot",
     "show_config",
+    "theory",
 ]

@@ -39,9 +39,12 @@ class Equalizer:
         ``E|noise|**2`` in the samples' units, as a number or one for each branch. It may come
         with the blocks instead.
     method
-        ``"beam"`` gives nearly maximum likelihood. ``"aml"`` is the A-ML-DFBE.
+        ``"beam"`` gives nearly maximum likelihood. ``"aml"`` is the A-ML-DFBE. The baselines
+        are ``"dfe"``, ``"zf-dfe"``, ``"lmmse"``, ``"zf"``, ``"bad"`` and ``"mlse"``.
     window
-        For beam, the least look-ahead (default 6 L). For aml, Lf (default 2 L).
+        For beam, the least look-ahead (default 6 L). For aml, Lf, and for the other DFEs, the
+        forward taps (default 2 L). For lmmse and zf, the filter's taps (default: the block
+        solution). For mlse, the least decision depth in a stream (default 12 L).
     survivors
         The most paths that beam keeps. 1 is a block MMSE-DFE; 256 also ends all pruning by cost.
     output

@@ -31,6 +31,14 @@ INLINE row *row_at(const row *rows, int index, int length)
     return (row *)((char *)rows + index * (ptrdiff_t)row_size(length));
 }
 
+INLINE mask is_known(const row *r) { return v_eq(r->inverse, v_zero()); }
+
+/* Below a least gain a symbol counts as unobserved, and its estimate shrinks away. */
+INLINE vec reciprocal_gain(vec gain)
+{
+    return v_div(v_set(1), v_max(gain, v_set((real)BY_PRECISION(1e-15, 1e-100))));
+}
+
 static row *allocate_rows(dfbe_engine *engine, int count)
 {
     return dfbe_allocate(engine, (size_t)count, row_size(engine->config.channel_length));

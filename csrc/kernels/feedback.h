@@ -11,9 +11,6 @@
 #include "slicer.h"
 #include "writer.h"
 
-/* Below this gain a symbol counts as unobserved, and its estimate shrinks to zero. */
-#define LEAST_GAIN ((real)BY_PRECISION(1e-15, 1e-100))
-
 typedef struct feedback {
     dfbe_engine *engine;
     row *rows;          /* the method fills these */
@@ -38,12 +35,10 @@ static void feedback_init(feedback *fb, dfbe_engine *engine, int rows, real thre
     writer_init(&fb->out, engine, rows);
 }
 
-INLINE mask is_known(const row *r) { return v_eq(r->inverse, v_zero()); }
-
 /* The unbiased estimate of the symbol at value[0], or its value if it is known. */
 INLINE cvec estimate_symbol(const row *r, const cvec *value, int length)
 {
-    const vec unbias = v_div(v_set(1), v_max(r->gain, v_set(LEAST_GAIN)));
+    const vec unbias = reciprocal_gain(r->gain);
     cvec rest = r->matched;
     for (int d = length - 1; d > 0; d--)
         rest = c_sub_product(rest, couplings(r)[d - 1], value[-d]);
@@ -116,11 +111,12 @@ static void feedback_settle(feedback *fb, int first, unsigned suspect)
     }
 }
 
-static void feedback_decide(feedback *fb)
+/* Decides the first `count` rows, which is at least as many as any job asks for. */
+static void feedback_decide(feedback *fb, int count)
 {
     const int length = fb->engine->config.channel_length;
     const slicer s = fb->slicer;
-    const int count = fb->count = longest_job(fb->engine);
+    fb->count = count;
     for (int d = 1; d < length; d++)
         fb->value[-d] = c_zero();
     join_lane(fb, 0);
@@ -129,23 +125,34 @@ static void feedback_decide(feedback *fb)
     feedback_settle(fb, 1, ALL_LANES);
 }
 
-/* Writes the outputs, and leaves the last decisions for the next job. */
-static void feedback_finish(feedback *fb)
+/* Fills in the soft estimates and their SINR. */
+static void feedback_estimate(feedback *fb, int count)
 {
-    const dfbe_engine *engine = fb->engine;
-    const int length = engine->config.channel_length, last = engine->job_count - 1;
-    for (int k = 0; k < fb->count && wants_soft(engine); k++) {
+    const int length = fb->engine->config.channel_length;
+    for (int k = 0; k < count; k++) {
         const row *r = row_at(fb->rows, k, length);
-        const cvec soft = estimate_symbol(r, fb->value + k, length);
-        fb->out.soft[k] = c_make(v_limit(soft.re, SAMPLE_LIMIT), v_limit(soft.im, SAMPLE_LIMIT));
+        fb->out.soft[k] = estimate_symbol(r, fb->value + k, length);
         fb->out.sinr[k] = r->gain;
     }
-    write_outputs(&fb->out, engine);
+}
 
+/* Leaves the last decisions for the next job. */
+static void feedback_remember(const feedback *fb)
+{
+    const dfbe_engine *engine = fb->engine;
+    const int memory = engine->config.channel_length - 1, last = engine->job_count - 1;
+    const cvec *tail = fb->value + engine->jobs[last].count - memory;
     real *past = engine->past;
-    const cvec *tail = fb->value + engine->jobs[last].count - (length - 1);
-    for (int d = 0; d < length - 1; d++) {
+    for (int d = 0; d < memory; d++) {
         past[2 * d] = LANE(tail[d].re, last);
         past[2 * d + 1] = LANE(tail[d].im, last);
     }
+}
+
+static void feedback_finish(feedback *fb)
+{
+    if (wants_soft(fb->engine))
+        feedback_estimate(fb, fb->count);
+    write_outputs(&fb->out, fb->engine);
+    feedback_remember(fb);
 }

@@ -1,6 +1,8 @@
 /* Writes each lane's results to the caller's arrays, in the caller's units. */
 #pragma once
 
+#include "reader.h"
+
 typedef struct writer {
     vec *cell;  /* [symbols]: the decisions */
     cvec *soft; /* [symbols]: needed only if `wants_soft` */
@@ -68,10 +70,9 @@ static void write_lane(const writer *out, const dfbe_engine *engine, int lane)
     }
     if (output->soft) {
         real(*to)[2] = (real(*)[2])output->soft + job->output;
-        const real scale = (real)engine->alphabet.scale;
         for (int k = 0; k < count; k++) {
-            to[k][0] = LANE(out->soft[k].re, lane) * scale;
-            to[k][1] = LANE(out->soft[k].im, lane) * scale;
+            to[k][0] = LANE(out->soft[k].re, lane);
+            to[k][1] = LANE(out->soft[k].im, lane);
         }
         restore_known(to, job);
     }
@@ -84,6 +85,13 @@ static void write_lane(const writer *out, const dfbe_engine *engine, int lane)
 
 static void write_outputs(const writer *out, const dfbe_engine *engine)
 {
+    /* Adding zero clears the sign of a zero, which could depend on the other lanes' lengths. */
+    for (int k = 0, count = engine->output.soft ? longest_job(engine) : 0; k < count; k++) {
+        const cvec soft = out->soft[k];
+        out->soft[k] = c_add_scaled(
+            c_zero(), c_make(v_limit(soft.re, SAMPLE_LIMIT), v_limit(soft.im, SAMPLE_LIMIT)),
+            v_set((real)engine->alphabet.scale));
+    }
     for (int lane = 0; lane < engine->job_count; lane++)
         write_lane(out, engine, lane);
 }

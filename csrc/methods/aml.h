@@ -101,6 +101,6 @@ static void aml_run(dfbe_engine *engine)
     const int count = reader_open(&m->in);
     WITH_BAND(engine, m->band, aml_products, m, count)
     WITH_BAND(engine, m->band, aml_windows, m, count)
-    feedback_decide(&m->fb);
+    feedback_decide(&m->fb, longest_job(engine));
     feedback_finish(&m->fb);
 }

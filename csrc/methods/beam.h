@@ -63,7 +63,7 @@ static void beam_run(dfbe_engine *engine)
 {
     beam *m = engine->work;
     WITH_BAND(engine, m->band, beam_sweep, &m->in, m->fb.rows)
-    feedback_decide(&m->fb);
+    feedback_decide(&m->fb, longest_job(engine));
     if (engine->config.survivors > 1 && engine->config.channel_length > 1)
         search_lanes(&m->search);
     feedback_finish(&m->fb);

@@ -46,6 +46,11 @@ INLINE vec v_lookup(const real *table, vec index)
     return _mm256_i32gather_ps(table, _mm256_cvttps_epi32(index), 4);
 }
 
+INLINE vec v_lookup_near(const real *table, vec index)
+{
+    return _mm256_permutevar8x32_ps(v_load(table), _mm256_cvttps_epi32(index));
+}
+
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
     vec x[4];
@@ -68,6 +73,8 @@ INLINE vec v_lookup(const real *table, vec index)
 {
     return _mm256_i32gather_pd(table, _mm256_cvttpd_epi32(index), 8);
 }
+
+INLINE vec v_lookup_near(const real *table, vec index) { return v_lookup(table, index); }
 
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {

@@ -35,6 +35,11 @@ INLINE vec v_lookup(const real *table, vec index)
     return _mm512_i32gather_ps(_mm512_cvttps_epi32(index), table, 4);
 }
 
+INLINE vec v_lookup_near(const real *table, vec index)
+{
+    return _mm512_permutexvar_ps(_mm512_cvttps_epi32(index), v_load(table));
+}
+
 /* Transposes 4 by 4 within each quarter, then gathers the quarters of each column. */
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
@@ -65,6 +70,11 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 INLINE vec v_lookup(const real *table, vec index)
 {
     return _mm512_i32gather_pd(_mm512_cvttpd_epi32(index), table, 8);
+}
+
+INLINE vec v_lookup_near(const real *table, vec index)
+{
+    return _mm512_permutexvar_pd(_mm512_cvttpd_epi64(index), v_load(table));
 }
 
 /* Transposes 2 by 2 within each quarter, then gathers the quarters of each column. */

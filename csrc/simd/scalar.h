@@ -28,4 +28,6 @@ INLINE unsigned m_bits(mask m) { return (unsigned)m; }
 INLINE real v_least(vec a) { return a; }
 INLINE vec v_lookup(const real *table, vec index) { return table[(int)index]; }
 
+INLINE vec v_lookup_near(const real *table, vec index) { return v_lookup(table, index); }
+
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset) { *to = from[0][offset]; }

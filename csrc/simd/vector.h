@@ -10,6 +10,7 @@
  *     m_bits                     a mask as an integer, lane 0 lowest
  *     v_least                    the least lane
  *     v_lookup                   table[index], for whole-number indices
+ *     v_lookup_near              the same for indices below LANES, in a table that long
  *     v_transpose                to[i] = from[lane][offset + i], for i < TRANSPOSE_WIDTH
  *
  * This file adds what can be built from them.

@@ -1,0 +1,79 @@
+/* "dfe" and "zf-dfe": the finite-length MMSE-DFE, and its limit for no noise.
+ *
+ * Symbol k is decided from samples k to k + window - 1, which is the best delay when the
+ * feedback spans the whole channel. Each symbol has its own filters.
+ */
+#pragma once
+
+#include "../kernels/feedback.h"
+#include "../kernels/tile.h"
+
+typedef struct dfe {
+    reader in;
+    tile tile;
+    band band;
+    feedback fb;
+    int window;
+} dfe;
+
+static int dfe_window(const dfbe_config *config)
+{
+    return config->window ? config->window : 2 * config->channel_length;
+}
+
+static void dfe_init(dfe *m, dfbe_engine *engine, int symbols)
+{
+    reader_init(&m->in, engine);
+    tile_init(&m->tile, engine);
+    band_init(&m->band, engine);
+    feedback_init(&m->fb, engine, symbols, 0);
+    m->window = dfe_window(&engine->config);
+}
+
+static dfbe_status dfe_prepare(dfbe_engine *engine, dfbe_error *error)
+{
+    (void)error;
+    /* L - 1 rows past the window show that none of its symbols belongs to a guard. */
+    const int lookahead = dfe_window(&engine->config) + engine->config.channel_length - 2;
+    engine->plan = (dfbe_plan){.segment = 64, .lookahead = lookahead};
+    dfe *m = engine->work = dfbe_allocate(engine, 1, sizeof *m);
+    if (m)
+        dfe_init(m, engine, engine->plan.segment);
+    return DFBE_OK;
+}
+
+INLINE void dfe_windows(const tile *t, int window, int count, row *rows, band b, int length,
+                        int branches)
+{
+    for (int k = 0; k < count; k++) {
+        band_clear(b, length);
+        for (int n = dfbe_min(k + window, t->end) - 1;; n--) {
+            absorb_tile_row(b, t, n, length, branches);
+            if (n == k)
+                break;
+            eliminate(b, &t->priors[n], length, length);
+        }
+        write_row(b, &t->priors[k], row_at(rows, k, length), length);
+    }
+}
+
+/* Writes the rows of the first `count` symbols of `t`. */
+static void dfe_rows(const dfe *m, const tile *t, int count, row *rows)
+{
+    WITH_BAND(m->in.engine, m->band, dfe_windows, t, m->window, count, rows)
+}
+
+static void dfe_run(dfbe_engine *engine, bool zero_forcing)
+{
+    dfe *m = engine->work;
+    const int count = longest_job(engine);
+    tile_load(&m->tile, &m->in, 0);
+    if (zero_forcing)
+        flatten_priors(&m->tile, &m->in);
+    dfe_rows(m, &m->tile, count, m->fb.rows);
+    feedback_decide(&m->fb, count);
+    feedback_finish(&m->fb);
+}
+
+static void mmse_dfe_run(dfbe_engine *engine) { dfe_run(engine, false); }
+static void zf_dfe_run(dfbe_engine *engine) { dfe_run(engine, true); }
