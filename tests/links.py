@@ -7,7 +7,10 @@ import numpy as np
 
 import dfbe
 
-METHODS = ["aml", "beam"]
+METHODS = ["aml", "beam", "dfe", "zf-dfe", "lmmse", "zf", "bad", "mlse"]
+# `equalize` solves these over the whole frame, where a stream has to cut it.
+WHOLE_FRAME_METHODS = {"lmmse", "zf", "mlse"}
+TRELLIS_METHODS = {"mlse"}
 OUTPUTS = ("symbols", "indices", "bits", "soft", "sinr")
 CONSTELLATIONS = ["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam", "4pam"]
 
@@ -42,6 +45,12 @@ class Link:
         }
         samples = arguments.pop("samples", self.samples)
         return dfbe.equalize(samples, self.constellation, **arguments)
+
+    def at_once(self, known=None, **options):
+        """What a stream must give in any blocks: `equalize`, unless that is a better solution."""
+        if options.get("method") not in WHOLE_FRAME_METHODS:
+            return self.equalize(known=known, **options)
+        return self.stream(self.equalizer(**options), known=known)
 
     def equalizer(self, **options):
         """Make an Equalizer that holds as much of the channel as is constant."""

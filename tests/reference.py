@@ -77,3 +77,48 @@ def maximum_likelihood(r, H, points, known=None):
     choices = [points if np.isnan(value) else [value] for value in known]
     sequences = np.array(list(itertools.product(*choices)), complex)
     return sequences[np.argmin(np.linalg.norm(r - sequences @ H.T, axis=1))]
+
+
+def _estimate(r, H, k, regularization):
+    """The unbiased linear estimate of unit-energy symbol k from r = H s + n, and its SINR."""
+    if regularization:
+        w = np.linalg.solve(H @ H.conj().T + np.eye(len(r)), H[:, k])
+    else:
+        w = np.linalg.pinv(H)[k].conj()
+    response = w.conj() @ H
+    disturbance = np.sum(np.abs(np.delete(response, k)) ** 2) + np.vdot(w, w).real
+    return np.vdot(w, r) / response[k], np.abs(response[k]) ** 2 / disturbance
+
+
+def _detection(estimates, points):
+    soft, sinr = map(np.array, zip(*estimates, strict=True))
+    return Detection(np.argmin(np.abs(soft[:, None] - points), axis=1), soft, sinr)
+
+
+def linear(r, H, points, *, mmse, rows=lambda k: slice(None)):
+    """A linear equalizer that estimates symbol k from the rows `rows(k)`."""
+    estimates = [_estimate(r[rows(k)], H[rows(k)], k, mmse) for k in range(H.shape[1])]
+    return _detection(estimates, points)
+
+
+def dfe(r, H, points, window, *, mmse=True, branches=1):
+    """The finite DFE: symbol k from samples k to k + window - 1, earlier decisions cancelled."""
+    estimates = []
+    for k in range(H.shape[1]):
+        rows = slice(k * branches, (k + window) * branches)
+        estimates.append(_estimate(r[rows], H[rows, k : k + window], 0, mmse))
+        r = r - H[:, k] * points[_detection(estimates[-1:], points).indices[0]]
+    return _detection(estimates, points)
+
+
+def bad(r, H, points, window, length, branches=1):
+    """Forward and reversed DFEs on a guarded frame, arbitrated over L samples on each side."""
+    forward = dfe(r, H, points, window, branches=branches).indices
+    backward = dfe(r[::-1], H[::-1, ::-1], points, window, branches=branches).indices[::-1]
+    errors = [np.abs(r - H @ points[indices]) ** 2 for indices in (forward, backward)]
+    chosen = forward.copy()
+    for k in np.flatnonzero(forward != backward):
+        rows = slice(max(k - length, 0) * branches, (k + 2 * length) * branches)
+        if errors[1][rows].sum() < errors[0][rows].sum():
+            chosen[k] = backward[k]
+    return chosen

@@ -1,8 +1,20 @@
 """What the public calls accept, what they refuse, and how they say so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from links import METHODS, OUTPUTS, TAPS, assert_identical, draw, gaussian, join
+from links import (
+    METHODS,
+    OUTPUTS,
+    TAPS,
+    TRELLIS_METHODS,
+    WHOLE_FRAME_METHODS,
+    assert_identical,
+    draw,
+    gaussian,
+    join,
+)
 
 import dfbe
 
@@ -72,12 +84,15 @@ class TestAccepted:
         }
         options = {"method": method, "dtype": dtype, "output": "soft"}
         expected = link.equalize(**plain, **options)
+        streamed = replace(
+            link, samples=plain["samples"], taps=plain["taps"], noise_var=plain["noise_var"]
+        ).at_once(known=plain["known"], **options)
         given = {name: form(array, tmp_path / name) for name, array in plain.items()}
         whole = link.equalize(**given, **options)
         assert_identical(whole, expected)
         equalizer = link.equalizer(**options)
         head = equalizer.process(given.pop("samples"), **given)
-        assert_identical(join([head, equalizer.flush()]), expected)
+        assert_identical(join([head, equalizer.flush()]), streamed)
         assert type(whole) is type(head) is np.ndarray
 
     @pytest.mark.parametrize("kind", [np.int8, np.int16, np.int64, np.float16, np.float32, float])
@@ -186,7 +201,7 @@ class TestRefused:
         with pytest.raises((ValueError, TypeError), match=message):
             equalizer.process(arguments.pop("block"), **arguments)
         result = join([head, link.feed(equalizer, 411), equalizer.flush()])
-        assert_identical(result, link.equalize(method=method, output="soft"))
+        assert_identical(result, link.at_once(method=method, output="soft"))
 
     @pytest.mark.parametrize("call", [construct, run_frame])
     @pytest.mark.parametrize("case", BAD_OPTIONS)
@@ -253,20 +268,35 @@ class TestRefused:
 
 
 class TestLimits:
+    @pytest.mark.parametrize("method", sorted(set(METHODS) - TRELLIS_METHODS))
     def test_longest_channel(self, rng, method):
+        taps = 0.002 * gaussian(rng, 256)
+        taps[[0, 255]] = 1j, 0.3
+        link = draw(rng, 260, taps=taps, snr_db=40)
+        assert link.errors(method=method, window=None if method in WHOLE_FRAME_METHODS else 2) == 0
+
+    @pytest.mark.parametrize("method", ["aml", "beam"])
+    def test_longest_channel_with_its_strongest_path_last(self, rng, method):
         taps = 0.002 * gaussian(rng, 256)
         taps[[0, 255]] = 0.3, 1j
         link = draw(rng, 300, taps=taps, snr_db=40, guard=True)
         assert link.errors(method=method, window=8) == 0
 
     def test_longest_window(self, rng, method):
-        link = draw(rng, 4200, taps=TAPS[:2], snr_db=30)
+        link = draw(rng, 4200 if method in ("aml", "beam") else 600, taps=TAPS[:2], snr_db=30)
         assert link.errors(method=method, window=4096) == 0
 
     def test_most_points(self, rng, method):
         grid = np.add.outer(np.arange(-63, 64, 2), 1j * np.arange(-63, 64, 2)).ravel()
         points = rng.permutation(grid) + 0.1 * gaussian(rng, 4096)
-        link = draw(rng, 100, points, taps=TAPS, snr_db=55, guard=True)
+        link = draw(
+            rng,
+            100,
+            points,
+            taps=TAPS[: 1 if method in TRELLIS_METHODS else 4],
+            snr_db=55,
+            guard=True,
+        )
         assert link.errors(method=method, window=100) == 0
 
     def test_most_survivors(self, rng):

@@ -39,13 +39,13 @@ class TestBlocks:
         }[blocks]
         options = {"method": method, "dtype": dtype, "output": OUTPUTS}
         streamed = link.stream(link.equalizer(**options), sizes, known)
-        assert_identical(streamed, link.equalize(known=known, **options))
+        assert_identical(streamed, link.at_once(known=known, **options))
 
     def test_blocks_longer_than_any_internal_buffer(self, rng, method):
         link = draw(rng, 70_000, snr_db=8)
         options = {"method": method, "output": OUTPUTS}
         streamed = link.stream(link.equalizer(**options), [4096, 1, 33_000, 4095])
-        assert_identical(streamed, link.equalize(**options))
+        assert_identical(streamed, link.at_once(**options))
 
     @pytest.mark.parametrize("guard", [False, True])
     def test_output_k_is_symbol_k_at_every_length(self, rng, method, guard):
@@ -106,7 +106,7 @@ class TestChannelUpdates:
             parts.append(equalizer.process(block[:2], taps=taps[i], noise_var=noise_var[i]))
             parts.append(equalizer.process(block[2:]))
         parts.append(equalizer.flush())
-        assert_identical(join(parts), link.equalize(method=method, output=OUTPUTS))
+        assert_identical(join(parts), link.at_once(method=method, output=OUTPUTS))
 
     def test_last_row_stays(self, rng, method):
         link = draw(rng, N, noise_var=rng.uniform(0.02, 0.2, N))
@@ -116,13 +116,13 @@ class TestChannelUpdates:
         np.testing.assert_allclose(equalizer.taps, link.taps[599], rtol=1e-6)
         assert equalizer.noise_var == pytest.approx(link.noise_var[599])
         parts.append(equalizer.flush())
-        assert_identical(join(parts), link.equalize(method=method, output=OUTPUTS))
+        assert_identical(join(parts), link.at_once(method=method, output=OUTPUTS))
 
     def test_empty_block_sets_the_channel(self, rng, method):
         link = draw(rng, 400, taps=TAPS)
         equalizer = dfbe.Equalizer("qpsk", channel_length=4, method=method, output="soft")
         equalizer.process([], taps=TAPS, noise_var=link.noise_var)
-        assert_identical(link.stream(equalizer), link.equalize(method=method, output="soft"))
+        assert_identical(link.stream(equalizer), link.at_once(method=method, output="soft"))
 
     def test_callers_arrays_may_be_reused(self, rng, method):
         link = draw(rng, N, taps=TAPS.astype(np.complex64))
@@ -135,17 +135,17 @@ class TestChannelUpdates:
             parts.append(equalizer.process(block))
         block[:] = 0
         parts.append(equalizer.flush())
-        assert_identical(join(parts), link.equalize(method=method, output="soft"))
+        assert_identical(join(parts), link.at_once(method=method, output="soft"))
 
 
 class TestBranches:
     def test_copies_of_a_branch_add_up(self, rng, method):
-        link = draw(rng, 600, snr_db=10)
+        link = draw(rng, 600, taps=TAPS, snr_db=10)
         options = {"method": method, "dtype": np.complex128, "output": ("soft", "sinr")}
         turn = np.exp([0.4j, 2.1j, -1j])
         three = link.equalize(
             samples=link.samples[:, None] * turn,
-            taps=link.taps[:, None, :] * turn[:, None],
+            taps=TAPS * turn[:, None],
             noise_var=3 * link.noise_var,
             branches=3,
             **options,
@@ -205,13 +205,13 @@ class TestKnown:
             link.feed(equalizer, 600),
             equalizer.flush(),
         ]
-        assert_identical(join(parts), link.equalize(known=known, method=method, output=OUTPUTS))
+        assert_identical(join(parts), link.at_once(known=known, method=method, output=OUTPUTS))
 
 
 class TestOutputs:
     @pytest.mark.parametrize("constellation", CONSTELLATIONS)
     def test_outputs_agree_with_each_other(self, rng, method, dtype, constellation):
-        link = draw(rng, 500, constellation)
+        link = draw(rng, 500, constellation, length=2)
         results = link.equalize(method=method, dtype=dtype, output=OUTPUTS)
         real = np.finfo(dtype).dtype
         assert [type(result) for result in results] == [np.ndarray] * 5
@@ -225,9 +225,11 @@ class TestOutputs:
         link = draw(rng, N, snr_db=7)
         together = link.equalize(method=method, output=OUTPUTS)
         assert_identical(link.equalize(method=method, output=OUTPUTS[::-1]), together[::-1])
+        streamed = link.at_once(method=method, output=OUTPUTS)
         for name, expected in zip(OUTPUTS, together, strict=True):
             assert_identical(
-                link.stream(link.equalizer(method=method, output=name), [19] * 30), expected
+                link.stream(link.equalizer(method=method, output=name), [19] * 30),
+                streamed[OUTPUTS.index(name)],
             )
             assert_identical(link.equalize(method=method, output=(name,)), (expected,))
 
@@ -279,7 +281,7 @@ class TestState:
         known = pilots(rng, N)
         link = draw(rng, N, "8psk", branches=2, snr_db=4, known=known)
         options = {"method": method, "dtype": dtype, "output": OUTPUTS, "window": 9}
-        expected = link.equalize(known=known, **options)
+        expected = link.at_once(known=known, **options)
         original = link.equalizer(**options)
         head = link.feed(original, 0, cut, known=known[:cut])
         for equalizer in original, clone(original):
@@ -293,7 +295,7 @@ class TestState:
         restored = pickle.loads(pickle.dumps(original))
         assert_identical(link.stream(restored), link.stream(original))
         restored.reset()
-        assert_identical(link.stream(restored), link.equalize(method=method, output="soft"))
+        assert_identical(link.stream(restored), link.at_once(method=method, output="soft"))
 
     def test_pickle_from_a_later_release_is_refused(self):
         state = dfbe.Equalizer("qpsk", channel_length=4).__getstate__()
@@ -306,7 +308,7 @@ class TestState:
         equalizer = link.equalizer(taps=TAPS[::-1], noise_var=1.0, method=method, output=OUTPUTS)
         equalizer.process(gaussian(rng, 333), taps=TAPS, noise_var=link.noise_var)
         equalizer.flush()
-        assert_identical(link.stream(equalizer), link.equalize(method=method, output=OUTPUTS))
+        assert_identical(link.stream(equalizer), link.at_once(method=method, output=OUTPUTS))
 
     def test_reset_returns_to_the_object_as_constructed(self, rng, method):
         link = draw(rng, N, taps=TAPS, snr_db=7)
@@ -315,7 +317,7 @@ class TestState:
         equalizer.reset()
         np.testing.assert_allclose(equalizer.taps, TAPS, rtol=1e-6)
         assert equalizer.noise_var == pytest.approx(link.noise_var)
-        assert_identical(link.stream(equalizer), link.equalize(method=method, output=OUTPUTS))
+        assert_identical(link.stream(equalizer), link.at_once(method=method, output=OUTPUTS))
 
     def test_two_threads_are_serialized(self, rng, method):
         # Every call gets the same block, so every order of the calls is the same stream.

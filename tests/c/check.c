@@ -121,7 +121,7 @@ static void refuses_bad_calls(dfbe_config config, point_set points)
     enum { COUNT = 700 };
     test_link link;
     link_create(&link, config, points, COUNT, 0.1);
-    dfbe_output output = output_create(&link.config, COUNT);
+    dfbe_output output = output_create(&link.config, 2 * COUNT);
     dfbe_stream *stream, *other;
     dfbe_error error;
     CHECK(!dfbe_stream_create(&link.config, &stream, NULL));
@@ -133,7 +133,7 @@ static void refuses_bad_calls(dfbe_config config, point_set points)
     input.size = 0;
     CHECK(dfbe_stream_process(stream, &input, &output, &error) == DFBE_ERROR_ARGUMENT);
     CHECK(strstr(error.message, "input.size"));
-    const dfbe_output tiny = output_from(&link.config, output, COUNT - 1);
+    const dfbe_output tiny = output_from(&link.config, output, 2 * COUNT - 1);
     CHECK(dfbe_stream_process(stream, &link.input, &tiny, NULL) == DFBE_ERROR_ARGUMENT);
 
     /* The caller's rounding mode and denormals are as they were after a call. */
