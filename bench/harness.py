@@ -20,10 +20,13 @@ from dfbe import channel
 
 BLOCK_SIZE = 4096
 
+# Asymmetric, with a closed eye and zeros on both sides of the unit circle.
+FIXED_TAPS = np.array([0.35 + 0.2j, 0.6 - 0.25j, -0.3 + 0.4j, 0.2 + 0.25j, -0.15 + 0.1j])
+
 
 @dataclass(frozen=True)
 class Link:
-    """Random bits after a Rayleigh fading channel with per-sample taps, in complex64."""
+    """Random bits after a channel with fixed or per-sample taps, in complex64."""
 
     description: str
     constellation: dfbe.Constellation
@@ -35,7 +38,8 @@ class Link:
     def equalizer(self, method: str, window: int | None = None) -> dfbe.Equalizer:
         return dfbe.Equalizer(
             self.constellation,
-            channel_length=self.taps.shape[1],
+            taps=self.taps if self.taps.ndim == 1 else None,
+            channel_length=self.taps.shape[-1],
             noise_var=self.noise_var,
             method=method,
             window=window,
@@ -45,6 +49,17 @@ class Link:
         """Yield the samples and the taps of each block."""
         for start in range(0, len(self.samples), BLOCK_SIZE):
             yield self.samples[start : start + BLOCK_SIZE], self.taps[start : start + BLOCK_SIZE]
+
+    def stream(self, equalizer: dfbe.Equalizer, size: int = BLOCK_SIZE) -> Iterator[NDArray[Any]]:
+        """Yield the equalizer's output for each block."""
+        process, samples, taps = equalizer.process, self.samples, self.taps
+        if taps.ndim == 1:
+            for start in range(0, len(samples), size):
+                yield process(samples[start : start + size])
+        else:
+            for start in range(0, len(samples), size):
+                yield process(samples[start : start + size], taps=taps[start : start + size])
+        yield equalizer.flush()
 
     def bit_error_rate(self, blocks: Iterable[NDArray[Any]]) -> float:
         """Compare blocks of decided symbols with what was sent."""
@@ -59,15 +74,19 @@ def draw_link(
     length: int = 5,
     snr_db: float = 15.0,
     doppler: float = 1e-3,
+    taps: NDArray[Any] | None = None,
     seed: int = 0,
 ) -> Link:
+    """Draw a link through `taps`, or else through `length` equal Rayleigh taps."""
     rng = np.random.default_rng(seed)
     constellation = dfbe.Constellation(name)
     bits = rng.integers(2, size=n * constellation.bits_per_symbol, dtype=np.uint8)
-    taps = channel.fading_taps(n, length, doppler=doppler, rng=rng)
-    clean = channel.DelayLine(length).process(constellation.modulate(bits), taps)
+    kind = f"per-sample taps at fd*Ts={doppler:g}" if taps is None else "fixed taps"
+    if taps is None:
+        taps = channel.fading_taps(n, length, doppler=doppler, rng=rng)
+    clean = channel.apply_taps(constellation.modulate(bits), taps)
     return Link(
-        description=f"{name}, {snr_db:g} dB, L={length}, per-sample taps at fd*Ts={doppler:g}, "
+        description=f"{name}, {snr_db:g} dB, L={taps.shape[-1]}, {kind}, "
         f"complex64, blocks of {BLOCK_SIZE}",
         constellation=constellation,
         bits=bits,
@@ -75,6 +94,12 @@ def draw_link(
         noise_var=channel.noise_variance(snr_db),
         samples=channel.add_noise(clean, snr_db, rng=rng),
     )
+
+
+def fixed_taps(length: int = 5) -> NDArray[Any]:
+    """The first few of FIXED_TAPS, with unit energy."""
+    taps: NDArray[Any] = FIXED_TAPS[:length] / np.linalg.norm(FIXED_TAPS[:length])
+    return taps.astype(np.complex64)
 
 
 def pin_to_one_core() -> None:

@@ -3,23 +3,11 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
-
-from numpy.typing import NDArray
-
-import dfbe
 
 from . import baseline, harness
 
 BASELINE = "SciPy LMMSE"
-
-
-def stream(link: harness.Link, equalizer: dfbe.Equalizer) -> Iterator[NDArray[Any]]:
-    for samples, taps in link.blocks():
-        yield equalizer.process(samples, taps=taps)
-    yield equalizer.flush()
 
 
 def main() -> None:
@@ -38,7 +26,7 @@ def main() -> None:
         BASELINE: partial(
             baseline.equalize_qpsk, link.samples, link.taps, link.noise_var, harness.BLOCK_SIZE
         ),
-        **{name: partial(stream, link, equalizer) for name, equalizer in equalizers.items()},
+        **{name: partial(link.stream, equalizer) for name, equalizer in equalizers.items()},
     }
     seconds = harness.best_times(runs, arguments.rounds)
 

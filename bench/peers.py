@@ -1,0 +1,66 @@
+"""GNU Radio's equalizers, each in a child process that shares our core and waits its turn."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import tempfile
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import harness
+
+
+class MissingPeerError(Exception):
+    """The peer is not installed."""
+
+
+class GnuRadio:
+    """One of the worker's blocks on the samples of a link."""
+
+    def __init__(self, kind: str, link: harness.Link, **arrays: Any) -> None:
+        self._folder = tempfile.TemporaryDirectory()
+        self._file = Path(self._folder.name, "case.npz")
+        np.savez(
+            self._file, kind=kind, samples=link.samples, points=link.constellation.points, **arrays
+        )
+        python = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
+        try:
+            self._child = subprocess.Popen(
+                [python, str(Path(__file__).with_name("gnuradio_worker.py")), str(self._file)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+            )
+        except FileNotFoundError:
+            raise MissingPeerError(f"there is no {python}") from None
+        weakref.finalize(self, self._child.communicate)
+        self._wait_for("ready")
+
+    def _wait_for(self, word: str) -> None:
+        assert self._child.stdout and self._child.stderr
+        if not any(line.strip() == word for line in self._child.stdout):
+            message = self._child.stderr.read()
+            if "ModuleNotFoundError" in message:
+                raise MissingPeerError("GNU Radio is not installed (Debian package gnuradio)")
+            raise RuntimeError(f"the GNU Radio worker failed:\n{message}")
+
+    def _ask(self, command: str) -> None:
+        print(command, file=self._child.stdin, flush=True)
+        self._wait_for("done")
+
+    def run(self) -> Iterator[None]:
+        """Equalize the samples and drop the result, for `harness.best_times`."""
+        self._ask("time")
+        yield None
+
+    def symbols(self) -> NDArray[Any]:
+        self._ask("save")
+        with np.load(self._file) as saved:
+            return np.asarray(saved["symbols"])
