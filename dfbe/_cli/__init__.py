@@ -7,22 +7,34 @@ and has a row in ``_COMMANDS``.
 from __future__ import annotations
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import dfbe
 
-from . import demo
+from . import ber, demo, paper
 
-_COMMANDS = {"demo": demo}
+_COMMANDS = {"demo": demo, "ber": ber, "paper": paper}
 
 
 class _UsageError(Exception):
     """The command line could not be parsed."""
 
 
+class _Formatter(argparse.ArgumentDefaultsHelpFormatter):
+    def _get_help_string(self, action: argparse.Action) -> str | None:
+        unset = action.default is None or action.default is False
+        return action.help if unset else super()._get_help_string(action)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Take "-4:10:2" and "-0.5,1" as values, as argparse does from Python 3.14 on.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise _UsageError(f"{message} (see '{self.prog} --help')")
 
@@ -37,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except _UsageError as error:
         _report(error)
         return 2
-    except (ValueError, OSError, MemoryError) as error:
+    except (ValueError, OSError, MemoryError, ImportError) as error:
         _report(error)
         return 1
     except KeyboardInterrupt:
@@ -54,7 +66,7 @@ def _build_parser() -> _Parser:
             name,
             help=module.SUMMARY,
             description=module.__doc__,
-            formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+            formatter_class=_Formatter,
         )
         module.add_arguments(command)
     return parser
