@@ -16,6 +16,8 @@ test: $(VENV)/.built $(VENV)/.tools
 
 bench: $(VENV)/.built
 	$(BIN)/python -m bench.stream
+	$(BIN)/python -m bench.simulation
+	$(BIN)/python -m bench.viterbi
 
 lint: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/ruff check .

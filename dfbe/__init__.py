@@ -9,7 +9,7 @@ except ModuleNotFoundError as error:
         "folder to use an installed dfbe."
     ) from error
 
-from dfbe import channel, estimate, plot, theory
+from dfbe import channel, estimate, plot, simulate, theory
 from dfbe._config import __version__, get_config, show_config
 from dfbe._constellation import Constellation
 from dfbe._equalize import equalize
@@ -25,5 +25,6 @@ __all__ = [
     "get_config",
     "plot",
     "show_config",
+    "simulate",
     "theory",
 ]

@@ -145,3 +145,14 @@ def test_block_sizes_do_not_matter_at_any_setting(rng, survivors, window):
 
 def test_latency_with_five_taps():
     assert dfbe.Equalizer("qpsk", channel_length=5).latency <= 256
+
+
+@pytest.mark.parametrize(
+    ("taps", "snr_db"), [([0.407, 0.815, 0.407], 11), ([0.227, 0.46, 0.688, 0.46, 0.227], 14)]
+)
+def test_close_to_viterbi_on_the_proakis_channels(rng, taps, snr_db):
+    # Near a BER of 1e-4, 0.1 dB is a fifth more errors.
+    links = (draw(rng, 500_000, "bpsk", taps=taps, snr_db=snr_db) for _ in range(20))
+    beam, best = np.sum([(link.errors(), link.errors(method="mlse")) for link in links], axis=0)
+    assert best > 300
+    assert beam < 1.2 * best

@@ -15,12 +15,13 @@ typedef struct beam {
     search search;
 } beam;
 
-/* Paths are kept within this many noise variances of the best: 8 for the default 8 survivors,
- * more when more are asked for, and without limit at the most. */
+/* Paths are kept within this many noise variances of the best: 10 for the default 8 survivors,
+ * more when more are asked for, and without limit at the most. 8 would do on fading channels,
+ * but loses 0.2 dB to Viterbi on Proakis C. */
 static real beam_threshold(int survivors)
 {
     return survivors == DFBE_MAX_SURVIVORS ? REAL_MAX / 2
-                                           : (real)fmax(8, 7 + survivors * survivors / 64.0);
+                                           : (real)fmax(10, 9 + survivors * survivors / 64.0);
 }
 
 static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
