@@ -9,21 +9,24 @@ except ModuleNotFoundError as error:
         "folder to use an installed dfbe."
     ) from error
 
-from dfbe import channel, estimate, plot, simulate, theory
+from dfbe import channel, estimate, plot, sequences, simulate, theory
 from dfbe._config import __version__, get_config, show_config
 from dfbe._constellation import Constellation
 from dfbe._equalize import equalize
 from dfbe._equalizer import Equalizer
+from dfbe._frame import Frame
 
 __all__ = [
     "Constellation",
     "Equalizer",
+    "Frame",
     "__version__",
     "channel",
     "equalize",
     "estimate",
     "get_config",
     "plot",
+    "sequences",
     "show_config",
     "simulate",
     "theory",
