@@ -35,7 +35,7 @@ $(VENV)/.tools: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q --group dev
 	touch $@
 
-$(VENV)/.built: setup.py pyproject.toml $(wildcard dfbe/*.pyx dfbe/*.pxd) $(C_SOURCES) $(C_HEADERS) | $(BIN)/python
+$(VENV)/.built: setup.py pyproject.toml $(wildcard dfbe/*.pyx dfbe/*.px?) $(C_SOURCES) $(C_HEADERS) | $(BIN)/python
 	@echo "Compiling dfbe; this takes a minute or two."
 	$(BIN)/python -m pip install -q -e .
 	touch $@

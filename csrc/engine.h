@@ -57,6 +57,8 @@ typedef struct dfbe_method {
     void (*run)(dfbe_engine *engine);
 } dfbe_method;
 
+struct dfbe_fit;
+
 /* The kernels as compiled for one instruction set and precision. */
 typedef struct dfbe_target {
     int lanes;
@@ -64,6 +66,7 @@ typedef struct dfbe_target {
     /* The index of the first value outside [low, high], or `count`. */
     size_t (*find_outside)(const void *values, size_t count, double low, double high,
                            bool nan_is_inside);
+    bool (*fit_channel)(struct dfbe_fit *fit); /* in double precision only */
 } dfbe_target;
 
 struct dfbe_engine {

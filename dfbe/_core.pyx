@@ -356,3 +356,6 @@ cdef class Stream:
     def load(self, bytes state not None):
         cdef _c.dfbe_error error
         check(_c.dfbe_stream_load(self.c, PyBytes_AsString(state), len(state), &error), &error)
+
+
+include "_fit.pxi"

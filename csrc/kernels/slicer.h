@@ -24,8 +24,6 @@ typedef struct decision {
     vec gap; /* how much greater the squared distance to the second-nearest point is */
 } decision;
 
-INLINE int whole_vectors(int count) { return (count + LANES - 1) / LANES * LANES; }
-
 INLINE vec level_value(const slicer_axis *axis, vec level)
 {
     return v_fma(level, v_set(axis->step), v_set(axis->origin));

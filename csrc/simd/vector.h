@@ -33,6 +33,8 @@ typedef BY_PRECISION(float, double) real;
 /* One lane of a vector in memory. */
 #define LANE(vector, lane) (((real *)&(vector))[lane])
 
+INLINE int whole_vectors(int count) { return (count + LANES - 1) / LANES * LANES; }
+
 INLINE vec v_zero(void) { return v_set(0); }
 INLINE vec v_clamp(vec a, vec low, vec high) { return v_min(v_max(a, low), high); }
 INLINE vec v_limit(vec a, real size) { return v_clamp(a, v_set(-size), v_set(size)); }

@@ -26,7 +26,11 @@ PRAGMA(GCC target(X86_FEATURES))
 #include "../kernels/range.h"
 #include "../methods/methods.h"
 
-const dfbe_target TARGET = {LANES, methods, find_outside};
+#if !REAL_IS_FLOAT
+#include "../fit/windows.h"
+#endif
+
+const dfbe_target TARGET = {LANES, methods, find_outside, BY_PRECISION(NULL, fit_channel)};
 
 #if defined(X86_FEATURES) && defined(__clang__)
 #pragma clang attribute pop

@@ -1,0 +1,71 @@
+/* The per-symbol loops of the burst receiver. They are private to the Python package.
+ *
+ * "complex" is two doubles, or two floats where the type says so. A frame of N symbols over L
+ * taps has rows = N + L - 1 samples on each branch. Its symbols are described by their mean
+ * and variance, from index 1 - L to rows - 1, so pilots, unknown data, soft decisions and the
+ * neighbours outside the frame are all the same thing. Data has unit mean energy.
+ */
+#ifndef DFBE_FIT_H
+#define DFBE_FIT_H
+
+#include <stdbool.h>
+#include <stddef.h>
+
+/* Functions of time that span a tap over one window, linear between their knots. With
+ * independent unit coefficients they give a process of unit power. */
+typedef struct dfbe_basis {
+    const double *values; /* [knots][columns]; knot j is at row j * spacing */
+    int columns, size;    /* only the first `size` columns are used */
+    int spacing;          /* even */
+    int window;           /* rows */
+} dfbe_basis;
+
+typedef struct dfbe_fit {
+    int rows, length, branches;
+    int first, end;        /* the rows whose samples exist */
+    const double *samples; /* complex [rows][branches] */
+    const double *mean;    /* complex, at symbol 0 */
+    const double *variance;
+    const double *scrambler; /* complex, at symbol 0: 1 wherever there is no data */
+    dfbe_basis basis;
+    double turn;       /* the carrier offset to remove, in radians per row */
+    double turn_doubt; /* its prior variance */
+    double pooling;    /* how many observations of the mean tap power each tap's prior gets */
+
+    /* What was believed before the fit, and what is believed after it. */
+    const double *old_noise, *old_power; /* [branches] and [branches][length] */
+    const float *old_local_power;        /* [rows][branches][length], or NULL to use old_power */
+    double *noise, *power;
+    float *local_power; /* the mean square of each tap at each row */
+
+    float *taps;      /* complex [rows][branches][length]: the posterior mean */
+    double *residual; /* complex [rows][branches] */
+    double *weight;   /* [rows][branches]: one over the variance expected of it */
+    double *strength; /* [2][length]: the power of each tap's mean and of its error */
+
+    /* Arguments for dfbe_equalize. Each row's taps leave that row's own sample out of the fit,
+     * so that a wrong decision cannot confirm itself, and their error counts as noise. */
+    float *detector_samples, *detector_taps, *detector_noise;
+
+    double evidence;   /* the log-likelihood of the samples, taps integrated out */
+    double freedom;    /* the effective number of parameters */
+    double turn_step;  /* the correction to `turn` that the residual asks for */
+    double rotation;   /* the taps' own mean rotation, in radians per row */
+    double outside[2]; /* log-likelihood ratios for symbols before and after the frame */
+} dfbe_fit;
+
+/* False if there is no memory. */
+bool dfbe_fit_channel(dfbe_fit *fit);
+
+/* Looks in the weighted residual for `count` taps from delay `first_lag` on, over runs of
+ * `coherent` rows. Gives each one's power, and how many standard deviations that is. */
+void dfbe_probe_taps(const dfbe_fit *fit, int first_lag, int count, int coherent, double *power,
+                     double *score);
+
+/* Turns the detector's output at the data symbols into their mean and variance, as sent.
+ * Returns the sum of the variances. */
+double dfbe_believe(size_t count, const float *known, const double *scrambler, const int *indices,
+                    const float *soft, const float *sinr, const double *points, int point_count,
+                    double *mean, double *variance);
+
+#endif

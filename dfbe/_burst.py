@@ -1,0 +1,63 @@
+"""What a receiver makes of one frame."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from dfbe import _checks
+from dfbe._checks import Array
+
+_STATE_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Burst:
+    """One received frame. Symbols, bits and soft values cover its data only, descrambled.
+
+    Attributes
+    ----------
+    start
+        The sample index of the frame's first symbol on its strongest path.
+    symbols
+        The decided points.
+    bits
+        Their bits.
+    soft
+        Unbiased estimates, for constellation plots.
+    taps
+        The channel at each of the frame's N + L - 1 symbol times, with the carrier offset taken
+        out: shape ``(N + L - 1, L)``. With several samples per symbol or antennas it is
+        ``(N + L - 1, sps * branches, L)``, the antennas varying fastest along the middle axis.
+    taps_start
+        The sample index of the first row of `taps`, where the carrier's phase counts from.
+    noise_var
+        The variance of what the taps do not explain, in the samples' units.
+    snr_db
+        The power of what they do explain, over that.
+    cfo
+        The carrier offset, in cycles per symbol.
+    """
+
+    start: int
+    symbols: Array
+    bits: Array
+    soft: Array
+    taps: Array
+    taps_start: int
+    noise_var: float
+    snr_db: float
+    cfo: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<Burst at sample {self.start}: {len(self.symbols)} data symbols, "
+            f"SNR {self.snr_db:.1f} dB, offset {self.cfo:.2g} cycles per symbol>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": _STATE_VERSION, "fields": dict(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _checks.state_version("Burst", state, _STATE_VERSION)
+        vars(self).update(state["fields"])
