@@ -57,48 +57,23 @@ class Stream:
     def save(self) -> bytes: ...
     def load(self, state: bytes) -> None: ...
 
-class Fit:
-    noise: NDArray[np.float64]  # (branches,)
-    power: NDArray[np.float64]  # (branches, L)
-    strength: NDArray[np.float64]  # (2, L)
-    local_power: NDArray[np.float32]  # (rows, branches, L), as are the taps
-    taps: NDArray[np.complex64]
-    residual: NDArray[np.complex128]  # (rows, branches), as are the weights
-    weight: NDArray[np.float64]
-    detector_samples: NDArray[np.complex64]
-    detector_taps: NDArray[np.complex64]
-    detector_noise: NDArray[np.float32]
-    evidence: float
-    freedom: float
-    turn_step: float
-    rotation: float
-    outside: tuple[float, float]
+MAX_BURST_TAPS: int
+BURST_MARGIN: int
+
+class BurstPlan:
     def __init__(
         self,
-        samples: NDArray[np.complex128],
-        first: int,
-        end: int,
-        symbols: _Arrays,
+        sps: int,
+        antennas: int,
         margin: int,
-        basis: NDArray[np.float64],
-        size: int,
-        spacing: int,
-        window: int,
-        turn: float,
-        turn_doubt: float,
-        pooling: float,
-        noise: NDArray[np.float64],
-        power: NDArray[np.float64],
-        local_power: NDArray[np.float32] | None,
+        length: int,
+        most_taps: int,
+        max_cfo: float,
+        method: str,
+        points: NDArray[np.complex128],
+        symbols: _Arrays,
+        bases: tuple[tuple[float, NDArray[np.float64], NDArray[np.float64], int, int], ...],
     ) -> None: ...
-    def probe(self, reach: int, coherent: int) -> NDArray[np.float64]: ...
-
-def believe(
-    symbols: _Arrays,
-    margin: int,
-    known: NDArray[np.complex64],
-    indices: NDArray[np.int32],
-    soft: NDArray[np.complex64],
-    sinr: NDArray[np.float32],
-    points: NDArray[np.complex128],
-) -> float: ...
+    def demodulate(
+        self, samples: NDArray[np.complex128], first: int, last: int
+    ) -> tuple[_Arrays, NDArray[np.complex64], int, int, float, float, float]: ...

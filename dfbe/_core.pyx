@@ -358,4 +358,4 @@ cdef class Stream:
         check(_c.dfbe_stream_load(self.c, PyBytes_AsString(state), len(state), &error), &error)
 
 
-include "_fit.pxi"
+include "_burst.pxi"

@@ -27,7 +27,7 @@ PRAGMA(GCC target(X86_FEATURES))
 #include "../methods/methods.h"
 
 #if !REAL_IS_FLOAT
-#include "../fit/windows.h"
+#include "../burst/windows.h"
 #endif
 
 const dfbe_target TARGET = {LANES, methods, find_outside, BY_PRECISION(NULL, fit_channel)};

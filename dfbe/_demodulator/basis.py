@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import functools
 from typing import NamedTuple
 
@@ -14,42 +13,45 @@ _CYCLES = 3.0  # Doppler cycles in a window, which takes about 10 functions
 _LONGEST_WINDOW = 4096
 _KNOT_CYCLES = 0.016  # straight lines over this part of a cycle are good to 60 dB
 _LEAST_MISS = 1e-7
+_LADDER = (0.05 * 0.6 ** np.arange(20, -1, -1)).tolist()
 
 
 class Basis(NamedTuple):
+    doppler: float
     values: FloatArray  # (knots, columns), each column scaled by its standard deviation
+    held: FloatArray  # the share of the power in the first 1, 2, ... columns
     spacing: int
     window: int
-    held: list[float]  # the share of the power in the first 1, 2, ... columns
-
-    def size(self, miss: float) -> int:
-        """Return how many columns leave out at most this share of the power."""
-        return min(bisect.bisect_left(self.held, 1 - miss) + 1, len(self.held))
 
 
-def basis_for(doppler: float, rows: int, *, sharp: bool) -> Basis:
-    """Return the basis for a frame of `rows` samples.
+def bases_for(doppler: float | None, rows: int) -> tuple[Basis, ...]:
+    """Return the bases to choose from for a frame of up to `rows` samples.
 
-    A `sharp` spectrum is Jakes's, which ends at `doppler`. Otherwise it is Gaussian, with two
-    standard deviations at `doppler`.
+    A given Doppler is where a Jakes spectrum ends. An unknown one is found on a ladder of
+    Gaussian spectra, whose soft edges forgive the steps between them.
     """
-    window = min(int(_CYCLES / doppler), _LONGEST_WINDOW) if doppler else _LONGEST_WINDOW
-    if rows <= 1.4 * window:  # one window costs less than two
-        window = -(-rows // 16) * 16
-    return _basis(doppler, window, sharp)
+    if doppler is not None:
+        return (_basis(doppler, _window(doppler, rows), True),)
+    dopplers = [rung for rung in _LADDER if rung * rows >= 0.01]
+    return tuple(_basis(rung, _window(rung, rows), False) for rung in dopplers)
+
+
+def _window(doppler: float, rows: int) -> int:
+    window = int(_CYCLES / max(doppler, _CYCLES / _LONGEST_WINDOW))
+    return rows if rows <= 1.4 * window else window  # one window costs less than two
 
 
 @functools.lru_cache(maxsize=256)
-def _basis(doppler: float, window: int, sharp: bool) -> Basis:
+def _basis(doppler: float, window: int, jakes: bool) -> Basis:
     from scipy import special
 
     spacing = 2 * max(1, int(_KNOT_CYCLES / max(doppler, 1e-4) / 2))
     times = np.arange((window - 1) // spacing + 2) * spacing
     turns = doppler * (times[:, None] - times)
-    covariance = special.j0(2 * np.pi * turns) if sharp else np.exp(-((np.pi * turns) ** 2) / 2)
+    covariance = special.j0(2 * np.pi * turns) if jakes else np.exp(-((np.pi * turns) ** 2) / 2)
     powers, vectors = np.linalg.eigh(covariance)
     powers, vectors = powers[::-1], vectors[:, ::-1]
     held = np.cumsum(powers) / len(times)
     columns = min(int(np.count_nonzero(held < 1 - _LEAST_MISS)) + 1, len(times))
-    values = np.ascontiguousarray(vectors[:, :columns] * np.sqrt(powers[:columns]))
-    return Basis(values, spacing, window, held[:columns].tolist())
+    values = vectors[:, :columns] * np.sqrt(powers[:columns])
+    return Basis(doppler, values, held[:columns], spacing, window)

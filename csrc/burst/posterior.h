@@ -45,8 +45,9 @@ static real *carve(real *memory, size_t *used, int count)
 static size_t posterior_layout(posterior *p, const dfbe_fit *fit, real *memory)
 {
     const dfbe_basis *basis = &fit->basis;
-    const int length = p->length = fit->length, size = p->size = basis->size;
-    const int knots = (basis->window - 1) / basis->spacing + 2, nodes = 2 * knots - 1;
+    const int length = p->length = fit->length, size = p->size = fit->size;
+    const int knots = (dfbe_min(basis->window, fit->rows) - 1) / basis->spacing + 2,
+              nodes = 2 * knots - 1;
     const int width = whole_vectors(length);
     size_t used = 0;
     p->spacing = basis->spacing;

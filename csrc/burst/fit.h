@@ -1,4 +1,4 @@
-/* The per-symbol loops of the burst receiver. They are private to the Python package.
+/* One fit of time-varying taps to a frame.
  *
  * "complex" is two doubles, or two floats where the type says so. A frame of N symbols over L
  * taps has rows = N + L - 1 samples on each branch. Its symbols are described by their mean
@@ -14,10 +14,12 @@
 /* Functions of time that span a tap over one window, linear between their knots. With
  * independent unit coefficients they give a process of unit power. */
 typedef struct dfbe_basis {
+    double doppler;
     const double *values; /* [knots][columns]; knot j is at row j * spacing */
-    int columns, size;    /* only the first `size` columns are used */
-    int spacing;          /* even */
-    int window;           /* rows */
+    const double *held;   /* [columns]: the share of the power in the first 1, 2, ... */
+    int columns;
+    int spacing; /* even */
+    int window;  /* rows */
 } dfbe_basis;
 
 typedef struct dfbe_fit {
@@ -28,6 +30,7 @@ typedef struct dfbe_fit {
     const double *variance;
     const double *scrambler; /* complex, at symbol 0: 1 wherever there is no data */
     dfbe_basis basis;
+    int size;          /* the columns of it to use */
     double turn;       /* the carrier offset to remove, in radians per row */
     double turn_doubt; /* its prior variance */
     double pooling;    /* how many observations of the mean tap power each tap's prior gets */
@@ -54,18 +57,7 @@ typedef struct dfbe_fit {
     double outside[2]; /* log-likelihood ratios for symbols before and after the frame */
 } dfbe_fit;
 
-/* False if there is no memory. */
-bool dfbe_fit_channel(dfbe_fit *fit);
-
-/* Looks in the weighted residual for `count` taps from delay `first_lag` on, over runs of
- * `coherent` rows. Gives each one's power, and how many standard deviations that is. */
-void dfbe_probe_taps(const dfbe_fit *fit, int first_lag, int count, int coherent, double *power,
-                     double *score);
-
-/* Turns the detector's output at the data symbols into their mean and variance, as sent.
- * Returns the sum of the variances. */
-double dfbe_believe(size_t count, const float *known, const double *scrambler, const int *indices,
-                    const float *soft, const float *sinr, const double *points, int point_count,
-                    double *mean, double *variance);
+/* A copy of `inputs` with the results filled in, for the caller to free; NULL without memory. */
+dfbe_fit *dfbe_fit_channel(const dfbe_fit *inputs);
 
 #endif

@@ -1,0 +1,229 @@
+/* One attempt at a frame: fits of the channel and decisions on the data, in turn. */
+#include "burst.h"
+
+#define BASIS_MISS 0.02 /* of the noise: the power that the basis may leave out */
+enum {
+    ROUNDS = 3, /* of refits that are always allowed; more follow while they remove doubt */
+    MOST_ROUNDS = 24
+};
+
+static void out_of_memory(attempt *a)
+{
+    a->status = dfbe_fail(a->error, DFBE_ERROR_MEMORY, "no memory to demodulate a frame");
+}
+
+static void set_beliefs(attempt *a, const double *mean, const double *variance)
+{
+    const size_t size = ((size_t)a->plan->count + 2 * BURST_MARGIN) * sizeof(double);
+    memcpy(a->mean - 2 * BURST_MARGIN, mean - 2 * BURST_MARGIN, 2 * size);
+    memcpy(a->variance - BURST_MARGIN, variance - BURST_MARGIN, size);
+}
+
+void dfbe_adopt_beliefs(attempt *a, const attempt *other)
+{
+    if (!a->status)
+        set_beliefs(a, other->mean, other->variance);
+}
+
+void dfbe_attempt_open(attempt *a, const dfbe_burst_plan *plan, const burst_rows *rows,
+                       const burst_channel *channel, dfbe_error *error)
+{
+    const size_t count = (size_t)plan->count, padded = count + 2 * BURST_MARGIN;
+    *a = (attempt){.plan = plan, .rows = rows, .channel = *channel, .moved = true, .error = error};
+    while (a->rung + 1 < plan->basis_count &&
+           plan->bases[a->rung].doppler * dfbe_min(plan->count, 1000) < 0.2)
+        a->rung++;
+    double *memory = a->memory = calloc(1, 3 * padded * sizeof(double) + 5 * count * sizeof(float));
+    if (!memory) {
+        out_of_memory(a);
+        return;
+    }
+    a->mean = memory + 2 * BURST_MARGIN;
+    a->variance = memory + 2 * padded + BURST_MARGIN;
+    float *rest = (float *)(memory + 3 * padded);
+    a->decisions = (dfbe_output){.size = sizeof(dfbe_output),
+                                 .capacity = count,
+                                 .soft = rest,
+                                 .sinr = rest + 2 * count,
+                                 .indices = (int32_t *)(rest + 3 * count)};
+    a->old_indices = a->decisions.indices + count;
+    set_beliefs(a, plan->mean, plan->variance);
+}
+
+void dfbe_attempt_close(attempt *a)
+{
+    free(a->fit);
+    free(a->memory);
+    a->fit = a->memory = NULL;
+}
+
+/* A fit at one rung of the Doppler ladder, or NULL after an error. */
+static dfbe_fit *fit_at(attempt *a, int rung)
+{
+    const dfbe_burst_plan *plan = a->plan;
+    const burst_channel *channel = &a->channel;
+    const int branches = a->rows->branches;
+    if (a->status)
+        return NULL;
+    dfbe_fit inputs = {
+        .rows = plan->count + channel->length - 1,
+        .length = channel->length,
+        .branches = branches,
+        .first = a->rows->first - channel->offset,
+        .end = a->rows->end - channel->offset,
+        .samples = a->rows->values + 2 * (size_t)channel->offset * branches,
+        .mean = a->mean,
+        .variance = a->variance,
+        .scrambler = plan->scrambler,
+        .basis = plan->bases[rung],
+        .size = 1,
+        .turn = TWO_PI * channel->cfo,
+        .turn_doubt = pow(TWO_PI * plan->max_cfo, 2) / 3,
+        .pooling = plan->length ? 0.5 : 0,
+        .old_noise = channel->noise,
+        .old_power = channel->power,
+        .old_local_power = a->moved ? NULL : a->fit->local_power,
+    };
+    const double miss = BASIS_MISS * sum_of(channel->noise, branches) /
+                        sum_of(channel->power, branches * channel->length);
+    while (inputs.size < inputs.basis.columns && inputs.basis.held[inputs.size - 1] < 1 - miss)
+        inputs.size++;
+    dfbe_fit *fit = dfbe_fit_channel(&inputs);
+    if (!fit)
+        out_of_memory(a);
+    return fit;
+}
+
+/* Takes a fit's conclusions as the next one's assumptions. */
+static void accept(attempt *a, dfbe_fit *fit)
+{
+    const dfbe_burst_plan *plan = a->plan;
+    burst_channel *channel = &a->channel;
+    if (!fit)
+        return;
+    free(a->fit);
+    a->fit = fit;
+    a->fit_offset = channel->offset;
+    a->moved = false;
+    memcpy(channel->noise, fit->noise, (size_t)fit->branches * sizeof(double));
+    memcpy(channel->power, fit->power, (size_t)(fit->branches * fit->length) * sizeof(double));
+    for (int side = 0; side < 2; side++) {
+        const double chance = 1 / (1 + exp(fmin(-fit->outside[side], 50)));
+        for (int k = 0; k < BURST_MARGIN; k++)
+            a->variance[side ? plan->count + k : -1 - k] = chance;
+    }
+
+    /* Slow fading leaves a carrier offset in the residual. Fast fading takes it into the taps,
+     * whose own mean rotation is random, so a given Doppler yields only to a clear one. */
+    const bool clear =
+        fabs(fit->rotation) * sqrt(2 * fit->freedom) > 2.5 * TWO_PI * fit->basis.doppler;
+    const double turn = fit->turn_step + (clear || !doppler_is_given(plan) ? fit->rotation : 0);
+    const double limit = 1.5 * plan->max_cfo;
+    channel->cfo = fmin(fmax(channel->cfo + turn / TWO_PI, -limit), limit);
+}
+
+void dfbe_attempt_fit(attempt *a) { accept(a, fit_at(a, a->rung)); }
+
+/* Fits at the Doppler of greatest evidence. A `cautious` choice is the fastest that the samples
+ * do not speak against, so that the taps are doubted far from the pilots. */
+static void climb(attempt *a, bool cautious)
+{
+    const int start = a->rung;
+    dfbe_fit *best = fit_at(a, start);
+    double top = best ? best->evidence : 0;
+    for (int step = 1; step >= -1 && a->rung == start; step -= 2)
+        while (a->rung + step >= 0 && a->rung + step < a->plan->basis_count) {
+            dfbe_fit *fit = fit_at(a, a->rung + step);
+            if (!fit || !(fit->evidence >= top - step * cautious)) {
+                free(fit);
+                break;
+            }
+            free(best);
+            best = fit;
+            top = fmax(top, fit->evidence);
+            a->rung += step;
+        }
+    accept(a, best);
+}
+
+/* Moves the tap window if it should be elsewhere, and then returns true: a fit must follow. */
+static bool place(attempt *a, bool trim)
+{
+    const dfbe_burst_plan *plan = a->plan;
+    if (a->status)
+        return false;
+    const int coherent = coherent_rows(a->fit->basis.doppler);
+    burst_channel channel = a->channel;
+    /* At this noise, neighbouring points are 7 standard deviations from their boundary. */
+    const double negligible = dfbe_least_square_distance(plan) / 100;
+    if (!(plan->length ? dfbe_slide_window(a->fit, coherent, &channel)
+                       : dfbe_resize_window(a->fit, coherent, plan->most_taps, negligible, trim,
+                                            &channel)) ||
+        channel.offset < 0 || channel.offset + plan->count + channel.length - 1 > a->rows->count)
+        return false;
+    a->channel = channel;
+    return a->moved = true;
+}
+
+void dfbe_learn_from_pilots(attempt *a)
+{
+    dfbe_attempt_fit(a);
+    place(a, false);
+    climb(a, true);
+    for (int round = 0; round < ROUNDS && place(a, false); round++)
+        climb(a, true);
+    if (!doppler_is_given(a->plan))
+        climb(a, true);
+}
+
+void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)
+{
+    const dfbe_burst_plan *plan = a->plan;
+    const dfbe_fit *fit = a->fit;
+    if (a->status)
+        return;
+    const dfbe_config config = {.size = sizeof config,
+                                .points = plan->points,
+                                .point_count = plan->point_count,
+                                .channel_length = fit->length,
+                                .method = method,
+                                .branches = fit->branches};
+    const dfbe_input input = {.size = sizeof input,
+                              .count = (size_t)fit->rows,
+                              .samples = fit->detector_samples,
+                              .taps = fit->detector_taps,
+                              .noise_var = fit->detector_noise,
+                              .known = plan->known,
+                              .per_sample = DFBE_TAPS | DFBE_NOISE_VAR};
+    a->status = dfbe_equalize(&config, &input, 1, 1, output, a->error);
+}
+
+/* beam's decisions train the next fit, whatever the caller's method. Returns whether any changed.
+ */
+static bool decide(attempt *a)
+{
+    const size_t size = (size_t)a->plan->count * sizeof(int32_t);
+    if (!a->status)
+        memcpy(a->old_indices, a->decisions.indices, size);
+    dfbe_detect(a, "beam", &a->decisions);
+    if (a->status)
+        return false;
+    a->doubt = dfbe_believe(a->plan, &a->decisions, a->mean, a->variance);
+    return memcmp(a->old_indices, a->decisions.indices, size) != 0;
+}
+
+void dfbe_learn_from_data(attempt *a)
+{
+    decide(a);
+    for (int round = 1; round <= MOST_ROUNDS && !a->status; round++) {
+        const double doubt = a->doubt;
+        climb(a, doubt > 0.3);
+        const bool moved = round <= 2 * ROUNDS && place(a, true);
+        if (moved)
+            climb(a, false);
+        const bool settled = !decide(a) && a->doubt < 0.05;
+        const bool stalled = round >= ROUNDS && a->doubt > 0.95 * doubt - 1e-3;
+        if (!moved && (settled || stalled))
+            break;
+    }
+}

@@ -1,0 +1,216 @@
+/* Tries each guess at a frame, keeps the best, and redoes it with the noise whitened. */
+#include "burst.h"
+
+#define CONFIDENT 0.03     /* a doubt under which no other carrier offset is tried */
+#define RIVAL_HANDICAP 4.0 /* nats, for not being the likeliest guess */
+
+static int clamp(int64_t value, int high)
+{
+    return value < 0 ? 0 : value > high ? high : (int)value;
+}
+
+/* Fills the rows from sample `begin` on, and returns what they were divided by. */
+static double cut_rows(burst_rows *rows, const dfbe_burst_plan *plan, const double *samples,
+                       int64_t count, int64_t begin)
+{
+    const int sps = plan->sps;
+    const int low = clamp(-begin, rows->count * sps),
+              high = clamp(count - begin, rows->count * sps);
+    const size_t step = 2 * (size_t)plan->antennas, width = step * sps;
+    if (low < high)
+        memcpy(rows->values + low * step, samples + (size_t)(begin + low) * step,
+               (size_t)(high - low) * step * sizeof(double));
+    rows->first = (low + sps - 1) / sps;
+    rows->end = high / sps;
+
+    /* The middle is part of the frame, so no loud neighbour sets the scale. */
+    const size_t edge = (size_t)(rows->count - (plan->count + 1) / 2) / 2 * width;
+    const size_t all = (size_t)rows->count * width;
+    double scale = 0;
+    for (size_t i = edge; i < all - edge; i++)
+        scale += fabs(rows->values[i]);
+    scale *= 2.0 / (double)(all - 2 * edge);
+    if (!(scale > 1e-300))
+        scale = 1;
+    for (size_t i = 0; i < all; i++) {
+        const double value = rows->values[i] * (1 / scale);
+        rows->values[i] = value > 1e6 ? 1e6 : value < -1e6 ? -1e6 : value;
+    }
+    return scale;
+}
+
+/* How much better an attempt explains its samples than noise of their power does. */
+static double score(const attempt *a)
+{
+    const dfbe_fit *fit = a->fit;
+    double used = 0, energy = 1e-30;
+    for (size_t i = 0; i < (size_t)fit->rows * fit->branches; i++)
+        if (fit->weight[i] > 0) {
+            used++;
+            energy += square_size(fit->samples + 2 * i);
+        }
+    return fit->evidence + used * (log(energy / fmax(used, 1)) + 1);
+}
+
+/* Leaves `best` open, even after an error. */
+static void try_guesses(attempt *best, const acquisition *found, const burst_rows *rows,
+                        dfbe_error *error)
+{
+    double handicap = 0;
+    for (int i = 0; i < found->guess_count && (!i || !best->status); i++) {
+        if (i && !found->guesses[i].needed && best->doubt < CONFIDENT)
+            break;
+        attempt rival, *a = i ? &rival : best;
+        burst_channel channel;
+        dfbe_guess_channel(found, &found->guesses[i], &channel);
+        dfbe_attempt_open(a, found->plan, rows, &channel, error);
+        dfbe_learn_from_pilots(a);
+        dfbe_learn_from_data(a);
+        if (!i)
+            continue;
+        if (rival.status || score(&rival) - RIVAL_HANDICAP > score(best) - handicap) {
+            dfbe_attempt_close(best);
+            *best = rival;
+            handicap = RIVAL_HANDICAP;
+        } else {
+            dfbe_attempt_close(&rival);
+        }
+    }
+}
+
+/* Decides with the caller's method. */
+static void conclude(attempt *a, const dfbe_output *output)
+{
+    const size_t count = (size_t)a->plan->count;
+    if (a->status || strcmp(a->plan->method, "beam") != 0) {
+        dfbe_detect(a, a->plan->method, output);
+        return;
+    }
+    memcpy(output->indices, a->decisions.indices, count * sizeof(int32_t));
+    memcpy(output->soft, a->decisions.soft, 2 * count * sizeof(float));
+}
+
+/* The filter spreads each tap's power over the next few. */
+static void lengthen(burst_channel *to, const attempt *from, const double taps[][2], int order)
+{
+    const burst_channel *channel = &from->channel;
+    const dfbe_burst_plan *plan = from->plan;
+    const int room = from->rows->count - channel->offset - plan->count + 1;
+    *to = *channel;
+    to->length = dfbe_min(channel->length + (order + plan->sps - 1) / plan->sps,
+                          dfbe_min(plan->most_taps, room));
+    for (int branch = 0; branch < from->rows->branches; branch++) {
+        const double *old = channel->power + branch * channel->length;
+        for (int l = 0; l < to->length; l++) {
+            double power = sum_of(old, channel->length) / (100 * channel->length);
+            for (int i = 0; i <= order; i++) {
+                const int source = l - (i + plan->sps - 1) / plan->sps;
+                if (source >= 0 && source < channel->length)
+                    power += old[source] * square_size(taps[i]);
+            }
+            to->power[branch * to->length + l] = power;
+        }
+    }
+}
+
+/* Concludes on whitened samples if the noise is not white, and returns whether it did. `a` is
+ * then fitted again to the new decisions, since the burst describes the samples as they came. */
+static bool conclude_whitened(attempt *a, const dfbe_output *output)
+{
+    double taps[MOST_WHITENING_TAPS][2];
+    const double(*filter)[2] = (const double(*)[2])taps;
+    const int order = dfbe_design_whitening(a->fit, a->plan->sps, taps);
+    burst_rows rows = *a->rows;
+    const size_t size = 2 * (size_t)rows.count * rows.branches * sizeof(double);
+    if (!order)
+        return false;
+    if (!(rows.values = malloc(size))) {
+        a->status = dfbe_fail(a->error, DFBE_ERROR_MEMORY, "no memory to whiten a frame");
+        return true;
+    }
+    memcpy(rows.values, a->rows->values, size);
+    dfbe_whiten(filter, order, a->plan->sps, &rows);
+
+    attempt white;
+    burst_channel channel;
+    lengthen(&channel, a, filter, order);
+    dfbe_attempt_open(&white, a->plan, &rows, &channel, a->error);
+    white.rung = a->rung;
+    dfbe_adopt_beliefs(&white, a);
+    dfbe_attempt_fit(&white);
+    dfbe_attempt_fit(&white);
+    dfbe_learn_from_data(&white);
+    conclude(&white, output);
+    a->status = white.status;
+    dfbe_adopt_beliefs(a, &white);
+    dfbe_attempt_fit(a);
+    dfbe_attempt_close(&white);
+    free(rows.values);
+    return true;
+}
+
+static void describe(attempt *a, int64_t begin, double scale, dfbe_burst *burst)
+{
+    const dfbe_fit *fit = a->fit;
+    const int sps = a->plan->sps, antennas = a->plan->antennas, length = fit->length;
+    const size_t width = (size_t)fit->branches * length;
+    float *taps = burst->taps = malloc(2 * width * fit->rows * sizeof(float));
+    if (!taps) {
+        a->status = dfbe_fail(a->error, DFBE_ERROR_MEMORY, "no memory for a burst");
+        return;
+    }
+    double power[DFBE_MAX_BRANCHES * BURST_MOST_TAPS], most = -1;
+    memset(power, 0, width * sizeof *power);
+    for (size_t n = 0, at = 0; n < (size_t)fit->rows; n++)
+        for (size_t i = 0; i < width; i++, at += 2) {
+            const double tap[2] = {fit->taps[at], fit->taps[at + 1]};
+            power[i] += square_size(tap);
+            taps[at] = (float)(tap[0] * scale);
+            taps[at + 1] = (float)(tap[1] * scale);
+        }
+    burst->length = length;
+    burst->taps_start = begin + (int64_t)a->fit_offset * sps;
+    for (int delay = 0; delay < length * sps; delay++) {
+        double sum = 0;
+        for (int antenna = 0; antenna < antennas; antenna++)
+            sum += power[(delay % sps * antennas + antenna) * length + delay / sps];
+        if (sum > most || !delay) {
+            most = sum;
+            burst->start = burst->taps_start + delay;
+        }
+    }
+    burst->signal = sum_of(fit->strength, length) / fit->branches * scale * scale;
+    burst->noise = sum_of(fit->noise, fit->branches) / fit->branches * scale * scale;
+    burst->cfo = fit->turn / TWO_PI;
+}
+
+dfbe_status dfbe_demodulate(const dfbe_burst_plan *plan, const double *samples, int64_t count,
+                            int64_t first, int64_t last, dfbe_burst *burst, dfbe_error *error)
+{
+    const int slack = (int)((last - first) / plan->sps);
+    const int64_t begin = first - (int64_t)plan->margin * plan->sps;
+    burst_rows rows = {.count = slack + plan->count + 2 * plan->margin,
+                       .branches = plan->sps * plan->antennas};
+    acquisition found;
+    burst->taps = NULL;
+    if (!(rows.values = calloc(2 * (size_t)rows.count * rows.branches, sizeof(double))))
+        return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a frame's samples");
+    const double scale = cut_rows(&rows, plan, samples, count, begin);
+    if (!dfbe_acquire(&found, plan, &rows, plan->margin, plan->margin + slack)) {
+        free(rows.values);
+        return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory to acquire a frame");
+    }
+
+    attempt best;
+    try_guesses(&best, &found, &rows, error);
+    /* At one sample per symbol, a given length is taken to describe the channel in white noise. */
+    const bool may_whiten = !best.status && (plan->sps > 1 || !plan->length);
+    if (!may_whiten || !conclude_whitened(&best, &burst->output))
+        conclude(&best, &burst->output);
+    if (!best.status)
+        describe(&best, begin, scale, burst);
+    dfbe_attempt_close(&best);
+    dfbe_acquisition_free(&found);
+    free(rows.values);
+    return best.status;
+}

@@ -1,0 +1,117 @@
+# The binding to csrc/burst/demodulator.h, included by _core.pyx.
+
+from libc.stdint cimport int64_t
+from libc.stdlib cimport free
+from libc.string cimport memcpy
+
+
+cdef extern from "../burst/demodulator.h" nogil:
+    enum:
+        BURST_MOST_TAPS
+        C_BURST_MARGIN "BURST_MARGIN"
+
+    ctypedef struct dfbe_basis:
+        double doppler
+        const double *values
+        const double *held
+        int columns, spacing, window
+
+    ctypedef struct dfbe_burst_plan:
+        int count, sps, antennas, margin, length, most_taps
+        double max_cfo
+        const char *method
+        const double *points
+        int point_count
+        const float *known
+        const double *mean
+        const double *variance
+        const double *scrambler
+        const dfbe_basis *bases
+        int basis_count
+
+    ctypedef struct dfbe_burst:
+        _c.dfbe_output output
+        int64_t start, taps_start
+        int length
+        float *taps
+        double signal, noise, cfo
+
+    _c.dfbe_status dfbe_demodulate(const dfbe_burst_plan *, const double *, int64_t, int64_t,
+                                   int64_t, dfbe_burst *, _c.dfbe_error *)
+
+
+MAX_BURST_TAPS = BURST_MOST_TAPS
+BURST_MARGIN = C_BURST_MARGIN
+cdef object int32 = numpy.dtype(numpy.int32), complex64 = numpy.dtype(numpy.complex64)
+
+
+cdef class BurstPlan:
+    """`symbols` are known, mean, variance and scrambler, with BURST_MARGIN more on each side."""
+
+    cdef dfbe_burst_plan c
+    cdef dfbe_basis bases[64]
+    cdef list kept
+
+    cdef const char *keep(self, array, size_t size) except NULL:
+        """The address of a private copy of `array`."""
+        data = array.tobytes()
+        if <size_t>len(data) < size:
+            raise ValueError(f"an array has {len(data)} bytes, but {size} are needed")
+        # Unlike that of bytes, the memory of a bytearray is aligned for any number.
+        self.kept.append(bytearray(data))
+        return <bytearray>self.kept[len(self.kept) - 1]
+
+    def __cinit__(self, int sps, int antennas, int margin, int length, int most_taps,
+                  double max_cfo, str method, points, tuple symbols, tuple bases):
+        cdef dfbe_burst_plan *c = &self.c
+        cdef dfbe_basis *basis
+        known, mean, variance, scrambler = symbols
+        cdef size_t size = len(known)
+        if not (0 < len(bases) <= 64 and length <= most_taps <= BURST_MOST_TAPS):
+            raise ValueError("the plan's sizes are out of range")
+        self.kept = [method.encode()]
+        c.method = <bytes>self.kept[0]
+        c.count = size - 2 * C_BURST_MARGIN
+        c.sps, c.antennas, c.margin, c.max_cfo = sps, antennas, margin, max_cfo
+        c.length, c.most_taps = length, most_taps
+        c.points, c.point_count = <const double *>self.keep(points, 16 * len(points)), len(points)
+        c.known = <const float *>self.keep(known, 8 * size) + 2 * C_BURST_MARGIN
+        c.mean = <const double *>self.keep(mean, 16 * size) + 2 * C_BURST_MARGIN
+        c.variance = <const double *>self.keep(variance, 8 * size) + C_BURST_MARGIN
+        c.scrambler = <const double *>self.keep(scrambler, 16 * size) + 2 * C_BURST_MARGIN
+        c.bases = self.bases
+        for doppler, values, held, spacing, window in bases:
+            basis = &self.bases[c.basis_count]
+            basis.doppler, basis.spacing, basis.window = doppler, spacing, window
+            basis.columns = len(held)
+            basis.held = <const double *>self.keep(held, 8 * basis.columns)
+            basis.values = <const double *>self.keep(
+                values, 8 * basis.columns * ((window - 1) // spacing + 2))
+            c.basis_count += 1
+
+    def demodulate(self, samples, int64_t first, int64_t last):
+        """Returns the outputs, taps, start, taps_start, signal power, noise power and cfo."""
+        cdef Views views
+        cdef dfbe_burst burst
+        cdef _c.dfbe_error error
+        cdef _c.dfbe_status status
+        cdef int64_t count = len(samples)
+        cdef const double *values
+        outputs = empty(self.c.count, int32), empty(self.c.count, complex64)
+        clear_output(&burst.output, self.c.count)
+        burst.taps = NULL
+        views.count = 0
+        try:
+            values = <const double *>borrow(&views, samples, 16 * count * self.c.antennas)
+            burst.output.indices = <int32_t *>hold(&views, outputs[0], PyBUF_WRITABLE).buf
+            burst.output.soft = hold(&views, outputs[1], PyBUF_WRITABLE).buf
+            with nogil:
+                status = dfbe_demodulate(&self.c, values, count, first, last, &burst, &error)
+            check(status, &error)
+            rows, branches = self.c.count + burst.length - 1, self.c.sps * self.c.antennas
+            taps = empty((rows, branches, burst.length), complex64)
+            memcpy(hold(&views, taps, PyBUF_WRITABLE).buf, burst.taps, taps.nbytes)
+        finally:
+            free(burst.taps)
+            give_back(&views)
+        return outputs, taps, burst.start, burst.taps_start, burst.signal, burst.noise, burst.cfo
