@@ -10,22 +10,28 @@ except ModuleNotFoundError as error:
     ) from error
 
 from dfbe import channel, estimate, plot, sequences, simulate, theory
+from dfbe._burst import Burst
 from dfbe._config import __version__, get_config, show_config
 from dfbe._constellation import Constellation
 from dfbe._equalize import equalize
 from dfbe._equalizer import Equalizer
 from dfbe._frame import Frame
+from dfbe._receiver import Receiver, TruncatedFrameWarning, receive
 
 __all__ = [
+    "Burst",
     "Constellation",
     "Equalizer",
     "Frame",
+    "Receiver",
+    "TruncatedFrameWarning",
     "__version__",
     "channel",
     "equalize",
     "estimate",
     "get_config",
     "plot",
+    "receive",
     "sequences",
     "show_config",
     "simulate",

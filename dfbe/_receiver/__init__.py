@@ -1,0 +1,10 @@
+"""From a stream of samples to bursts.
+
+`screen` scores every sample as a frame's start, cheaply. `verifier` tests the few that stand out
+by their `fits`, `contest` chooses among those that overlap, and `stream` hands the winners to the
+demodulator.
+"""
+
+from dfbe._receiver.receiver import Receiver, TruncatedFrameWarning, receive
+
+__all__ = ["Receiver", "TruncatedFrameWarning", "receive"]

@@ -1,0 +1,102 @@
+"""Choosing among candidates that overlap.
+
+A frame also matches its own repeats, sidelobes and data, only less well. So the best candidate
+wins and silences all that overlap it. Verifying is dear, and is spent only on those that lead by
+the screen's score or come close.
+"""
+
+from __future__ import annotations
+
+import bisect
+import dataclasses
+import math
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from dfbe._receiver.screen import Peaks
+from dfbe._receiver.verifier import Verdict
+
+_CELLS = 4  # to a frame's length
+_PER_CELL = 4  # candidates kept, so that their number does not grow with the frame
+_NATS = 12.0  # about the evidence in a score of 1
+
+
+@dataclasses.dataclass(slots=True)
+class Candidate:
+    start: int
+    score: float
+    cfo: float
+    rank: float  # the score, and once verified the evidence too
+    verified: bool = False
+    opens: bool = False
+
+
+_RANK, _START = operator.attrgetter("rank"), operator.attrgetter("start")
+
+
+class Contest:
+    """For frames that start at least `spacing` samples apart, scored from `pieces` pieces."""
+
+    def __init__(self, spacing: int, pieces: int) -> None:
+        self._spacing = spacing
+        self._close = 1 - 0.35 / math.sqrt(pieces)
+
+    def admit(self, pool: list[Candidate], peaks: Peaks, origin: int, free: int) -> list[Candidate]:
+        """Return `pool` with those of `peaks`, counted from `origin`, that have a chance.
+
+        None starts before `free`. A peak is dropped at once only for a far better one nearby,
+        which cannot be a sidelobe of the neighbouring frame.
+        """
+        places, reach = peaks.centres, self._spacing // 3
+        scores = np.append(peaks.scores * (peaks.starts + origin >= free), 0)
+        bounds = np.searchsorted(places, places[:, None] + (-reach, reach + 1))
+        keep = scores[:-1] > self._close * np.maximum.reduceat(scores, bounds.ravel())[::2]
+        kept = scores[:-1][keep].tolist()
+        starts, cfos = (peaks.starts[keep] + origin).tolist(), peaks.cfos[keep].tolist()
+        pool = [*pool, *map(Candidate, starts, kept, cfos, kept)]
+        cells: dict[int, list[Candidate]] = {}
+        for candidate in pool:
+            cells.setdefault(candidate.start * _CELLS // self._spacing, []).append(candidate)
+        for cell in cells.values():
+            if len(cell) > _PER_CELL:
+                cell.sort(key=lambda candidate: -candidate.score)
+                del cell[_PER_CELL:]
+        return [candidate for cell in cells.values() for candidate in cell]
+
+    def winners(
+        self, pool: list[Candidate], judge: Callable[[list[Candidate]], list[Verdict]]
+    ) -> list[Candidate]:
+        """Return the verified winners in time order, and remove the refuted from `pool`."""
+        rounds = 0
+        while True:
+            winners, doubtful = self._round(pool)
+            if not doubtful:
+                return winners
+            rounds += 1
+            if rounds > 2:
+                doubtful = [candidate for candidate in pool if not candidate.verified]
+            for candidate, verdict in zip(doubtful, judge(doubtful), strict=True):
+                candidate.verified, candidate.opens = True, verdict.opens
+                candidate.rank += verdict.evidence / _NATS
+            pool[:] = [candidate for candidate in pool if candidate.rank > 0]
+
+    def _round(self, pool: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
+        """Return the present winners, and the candidates that have yet to be verified."""
+        spacing, close = self._spacing, self._close
+        starts: list[float] = [-math.inf, math.inf]
+        bars = [0.0, 0.0]
+        winners, doubtful = [], []
+        for candidate in sorted(pool, key=_RANK, reverse=True):
+            start = candidate.start
+            i = bisect.bisect(starts, start)
+            before = bars[i - 1] if start - starts[i - 1] < spacing else 0
+            after = bars[i] if starts[i] - start < spacing else 0
+            if not before and not after:
+                starts.insert(i, start)
+                bars.insert(i, close * candidate.score)
+                winners.append(candidate)
+            if not candidate.verified and before <= candidate.score >= after:
+                doubtful.append(candidate)
+        return sorted(winners, key=_START), doubtful

@@ -1,0 +1,59 @@
+"""The known symbols that the search uses, and how long they stay coherent."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dfbe._checks import Array
+from dfbe._frame import Frame
+
+_MOST = 4096  # more add nothing, and would make the cost of a candidate grow with the frame
+_PIECE = 32
+_LEAST_PIECE = 8
+
+
+class Pilots:
+    """
+    Attributes
+    ----------
+    known
+        The frame's symbols, NaN at data, scaled to a largest magnitude of 1.
+    times
+        Where those in use are: not zeros, and only the first and last of very many.
+    piece
+        The most symbols that are added up in phase without knowing more of the channel.
+    run
+        The most known symbols in a row.
+    """
+
+    def __init__(self, frame: Frame, doppler: float | None) -> None:
+        is_data = np.isnan(frame.known)
+        self.known = frame.known / np.abs(frame.known[~is_data]).max()
+        self.times = outermost(np.flatnonzero(~is_data & (frame.known != 0)), _MOST)
+        self.piece = max(coherent(doppler, _PIECE), _LEAST_PIECE)
+        self.run = int(np.diff(np.flatnonzero(np.r_[True, is_data, True])).max()) - 1
+
+
+def coherent(doppler: float | None, most: int) -> int:
+    """Return how many symbols, up to `most`, a fading tap keeps its phase for."""
+    return math.floor(min(most, 0.25 / doppler)) if doppler else most
+
+
+def outermost(values: Array, most: int) -> Array:
+    """Keep the first and last of too many values.
+
+    Where probes repeat, only those at the ends tell a frame from itself a period later.
+    """
+    return values if len(values) <= most else np.r_[values[: most // 2], values[-most // 2 :]]
+
+
+def cut(times: Array, span: int) -> list[Array]:
+    """Cut sorted times at their long gaps, and then evenly into parts of at most `span`."""
+    parts = []
+    for cluster in np.split(times, np.flatnonzero(np.diff(times) > span // 2) + 1):
+        extent = cluster[-1] - cluster[0] + 1
+        labels = (cluster - cluster[0]) * math.ceil(extent / span) // extent
+        parts += np.split(cluster, np.flatnonzero(np.diff(labels)) + 1)
+    return parts

@@ -1,0 +1,90 @@
+"""Everything about a search that depends on the settings and not on the samples."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dfbe._frame import Frame
+from dfbe._receiver.contest import Contest
+from dfbe._receiver.fits import REACH, models_for
+from dfbe._receiver.pilots import Pilots
+from dfbe._receiver.screen import CONTEXT, Screen
+from dfbe._receiver.verifier import Verifier
+
+USUAL_PRECURSORS = 4
+"""The symbols by which the strongest path may trail the first, when nothing more is known."""
+
+_DRIFT = 1e-3  # the largest clock error between frames that are sent back to back
+_LEAST_WAIT = 256  # symbols
+
+
+class Options(NamedTuple):
+    """The checked arguments of a `Receiver`."""
+
+    frame: Frame
+    sps: int
+    channel_length: int | None
+    doppler: float | None
+    max_cfo: float
+    method: str
+    branches: int
+
+    def sent(self) -> int:
+        """Return the symbols in the frame before its closing guard zeros."""
+        return int(np.flatnonzero(self.frame.known != 0)[-1]) + 1
+
+    def precursors(self) -> int:
+        """Return the symbols by which the strongest path may trail the first."""
+        return USUAL_PRECURSORS if self.channel_length is None else self.channel_length - 1
+
+
+class Plan:
+    """The search's stages, and its distances in samples.
+
+    Attributes
+    ----------
+    length, sent, first_data
+        The frame's length, that without its closing guard, and the place of its first data.
+    spacing
+        The least distance between two frames' starts.
+    lag
+        How far the starts that can be judged trail the samples that have been correlated.
+    wait
+        How far past a start rivals are awaited, if its first known symbols are plainly there.
+    """
+
+    def __init__(self, options: Options) -> None:
+        frame, sps, length, doppler, max_cfo, _, antennas = options
+        pilots = Pilots(frame, doppler)
+        is_data = np.isnan(frame.known)
+        factors = np.ones(1) if frame.scrambler is None else frame.scrambler[is_data]
+        real_data = all(
+            abs(np.mean(values**2)) > np.mean(np.abs(values) ** 2) / 2
+            for values in (frame.constellation.points, factors)
+        )
+        self.screen = Screen(pilots, sps, antennas, length, max_cfo)
+        bins = len(self.screen.cfos)
+        # Adding up a symbol's samples spreads the channel over one more tap, and the screen's
+        # trial offset may be the neighbour of the nearest.
+        longest = (length or REACH) + (sps > 1)
+        models = models_for(pilots, longest, doppler, max_cfo / bins * min(bins, 2))
+        if not models:
+            raise ValueError(
+                "frame must have known symbols close enough together to be searched for, got "
+                f"{len(pilots.times)} in all and at most {pilots.run} in a row: "
+                "use demodulate() on frames that are already cut out"
+            )
+        self.verifier = Verifier(models, sps, bins, real_data)
+
+        count = len(frame)
+        self.length, self.sent = count * sps, options.sent() * sps
+        self.first_data = int(is_data.argmax()) * sps
+        # From one frame to the next the strongest path may change, but frames never share a probe.
+        jitter = min(max(length or REACH, USUAL_PRECURSORS) + 2, max(pilots.run // 2 + 1, 4))
+        self.spacing = (count - min(jitter + int(_DRIFT * count), count // 2)) * sps
+        self.contest = Contest(self.spacing, self.screen.pieces)
+        self.lag = (int(pilots.times[-1]) + CONTEXT + 1) * sps
+        gap = int(np.diff(np.flatnonzero(~is_data), prepend=-1).max())
+        self.wait = min(max(2 * gap, _LEAST_WAIT) * sps, self.spacing)

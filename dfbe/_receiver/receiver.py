@@ -1,0 +1,247 @@
+"""The receiver: from samples to bursts, with no channel given."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dfbe import _checks, _core
+from dfbe._burst import Burst
+from dfbe._checks import Array
+from dfbe._demodulator import MAX_LENGTH, Demodulator
+from dfbe._frame import Frame
+from dfbe._receiver.plan import Options, Plan
+from dfbe._receiver.stream import Stream
+
+_STATE_VERSION = 1
+_MAX_DOPPLER = 0.05
+_MAX_CFO = 0.25
+_MAX_MARGIN = 64  # symbols on each side of a frame that is cut out
+_SLICE = 1 << 16  # samples checked at a time, so that a memory-mapped file is never copied whole
+
+
+class TruncatedFrameWarning(UserWarning):
+    """A stream ended inside a frame, for which no burst is returned.
+
+    Attributes
+    ----------
+    start
+        The sample index of that frame's first symbol.
+    """
+
+    def __init__(self, start: int) -> None:
+        super().__init__(start)
+        self.start = start
+
+    def __str__(self) -> str:
+        return f"the frame that starts at sample {self.start} is cut off by the end of the stream"
+
+
+class Receiver:
+    """Find frames in a stream of samples, learn their channels and equalize them.
+
+    The samples may have any scale, and how they are cut into blocks never changes one bit of the
+    bursts. A block that is refused leaves the stream as it was. Calls from several threads on one
+    object take turns.
+
+    Parameters
+    ----------
+    frame
+        The layout of the frames to look for.
+    sps
+        Samples per symbol, a whole number.
+    channel_length
+        The channel's span in symbols, up to 64. None finds it from each frame.
+    doppler
+        The largest Doppler shift in cycles per symbol, up to 0.05. None finds it from each frame.
+    max_cfo
+        The largest carrier offset in cycles per symbol, up to 0.25.
+    method
+        As for `Equalizer`.
+    branches
+        Antennas. Above 1, samples end in an axis this long. ``sps * branches`` is at most 16.
+
+    Examples
+    --------
+    >>> from dfbe import sequences
+    >>> frame = Frame.with_preamble(sequences.m_sequence(63), 4, "qpsk")
+    >>> sent = np.pad(frame.modulate([0, 1, 1, 1, 0, 0, 1, 0]), 100)
+    >>> rx = Receiver(frame)
+    >>> [burst] = rx.process(np.convolve(sent, [1j, 0.4])) + rx.flush()
+    >>> burst.start, burst.bits.tolist()
+    (100, [0, 1, 1, 1, 0, 0, 1, 0])
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        *,
+        sps: int = 1,
+        channel_length: int | None = None,
+        doppler: float | None = None,
+        max_cfo: float = 0.01,
+        method: str = "beam",
+        branches: int = 1,
+    ) -> None:
+        if not isinstance(frame, Frame):
+            raise TypeError(f"frame must be a dfbe.Frame, got {frame!r:.60}")
+        if not np.nan_to_num(frame.known).any():
+            raise ValueError(
+                f"frame must have known symbols other than 0 to learn a channel from, got {frame!r}"
+            )
+        sps = _checks.integer("sps", sps, 1, _core.MAX_BRANCHES)
+        branches = _checks.integer("branches", branches, 1, _core.MAX_BRANCHES)
+        if sps * branches > _core.MAX_BRANCHES:
+            raise ValueError(
+                f"sps * branches must be at most {_core.MAX_BRANCHES}, got {sps} * {branches}"
+            )
+        if channel_length is not None:
+            channel_length = _checks.integer("channel_length", channel_length, 1, MAX_LENGTH)
+        if doppler is not None:
+            doppler = _frequency("doppler", doppler, _MAX_DOPPLER)
+        max_cfo = _frequency("max_cfo", max_cfo, _MAX_CFO)
+        method = _checks.choice("method", method, _core.methods())
+        self._options = Options(frame, sps, channel_length, doppler, max_cfo, method, branches)
+        self._demodulator = Demodulator(**self._options._asdict())
+        self._sent = self._options.sent()
+        self._lock = threading.Lock()
+        # Built by the first block, since `demodulate` needs neither.
+        self._plan: Plan | None = None
+        self._stream: Stream | None = None
+
+    def process(self, block: ArrayLike) -> list[Burst]:
+        """Take a block of any length, and return the bursts that it completes, in order.
+
+        `block` has shape ``(n,)``, or ``(n, branches)``. A burst's `start` counts from the first
+        sample of the stream.
+        """
+        return self._process("block", block)
+
+    def flush(self) -> list[Burst]:
+        """End the stream and return its last bursts. The next block starts a new stream.
+
+        A frame that the end cuts off gives a `TruncatedFrameWarning` and no burst.
+        """
+        return self._flush()
+
+    def reset(self) -> None:
+        """Drop the stream and return to the state just after construction."""
+        with self._lock:
+            self._stream = None
+
+    def demodulate(self, samples: ArrayLike) -> Burst:
+        """Return the burst in `samples`, which hold one frame and up to 64 symbols on each side.
+
+        The channel's tail may be missing. There is always a burst, even from noise, and the stream
+        is not touched.
+        """
+        array = self._checked("samples", samples)
+        sps, count = self._options.sps, len(self._options.frame)
+        least, most = self._sent * sps, (count + 2 * _MAX_MARGIN + MAX_LENGTH) * sps
+        if not least <= len(array) <= most:
+            hint = ": use receive() to search a recording" if len(array) > most else ""
+            raise ValueError(
+                f"samples must hold one frame, which at sps={sps} is {least} to {most} of them, "
+                f"got {len(array)}{hint}"
+            )
+        last = len(array) - least + (self._options.precursors() + 1) * sps - 1
+        return self._demodulator.run(array, 0, last)
+
+    def copy(self) -> Receiver:
+        """Return an independent receiver that continues exactly as this one would."""
+        twin = type(self).__new__(type(self))
+        with self._lock:
+            vars(twin).update(vars(self), _lock=threading.Lock())
+            twin._stream = self._stream and self._stream.copy()
+        return twin
+
+    def _process(self, name: str, block: ArrayLike) -> list[Burst]:
+        array = self._checked(name, block)
+        with self._lock:
+            return self._open().process(array)
+
+    def _flush(self) -> list[Burst]:
+        with self._lock:
+            if self._stream is None:
+                return []
+            # On a copy, since a filter may turn the warning into an error.
+            bursts, truncated = self._stream.copy().finish()
+            for start in truncated:
+                warnings.warn(TruncatedFrameWarning(start), stacklevel=3)
+            self._stream = None
+        return bursts
+
+    def _open(self) -> Stream:
+        if self._stream is None:
+            self._plan = self._plan or Plan(self._options)
+            self._stream = Stream(self._options, self._plan, self._demodulator)
+        return self._stream
+
+    def _checked(self, name: str, samples: ArrayLike) -> Array:
+        """Return finite samples as a view of shape (n, branches)."""
+        array, branches = _checks.numbers(name, samples), self._options.branches
+        flat = array.ndim == 1 and (branches == 1 or not len(array))
+        if not flat and array.shape[1:] != (branches,):
+            needed = "(n,)" if branches == 1 else f"(n, {branches})"
+            raise ValueError(
+                f"{name} must have shape {needed} for branches={branches}, got {array.shape}"
+            )
+        for i in range(0, len(array), _SLICE):
+            if not np.isfinite(array[i : i + _SLICE]).all():
+                _checks.require(name, array, np.isfinite(array), "finite")
+        return array.reshape(-1, branches) if flat else array
+
+    def __repr__(self) -> str:
+        options = self._options
+        return f"<Receiver {options.method!r} for {options.frame!r}, sps={options.sps}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            stream = self._stream and self._stream.save()
+        return {"version": _STATE_VERSION, "arguments": self._options._asdict(), "stream": stream}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _checks.state_version("Receiver", state, _STATE_VERSION)
+        Receiver.__init__(self, **state["arguments"])
+        if state["stream"]:
+            self._open().load(state["stream"])
+
+
+def receive(
+    samples: ArrayLike,
+    frame: Frame,
+    *,
+    sps: int = 1,
+    channel_length: int | None = None,
+    doppler: float | None = None,
+    max_cfo: float = 0.01,
+    method: str = "beam",
+    branches: int = 1,
+) -> list[Burst]:
+    """Return the bursts in a whole recording, in order. The arguments are those of `Receiver`.
+
+    A frame that the end of the recording cuts off gives a `TruncatedFrameWarning` and no burst.
+    """
+    receiver = Receiver(
+        frame,
+        sps=sps,
+        channel_length=channel_length,
+        doppler=doppler,
+        max_cfo=max_cfo,
+        method=method,
+        branches=branches,
+    )
+    return receiver._process("samples", samples) + receiver._flush()
+
+
+def _frequency(name: str, value: float, most: float) -> float:
+    array = _checks.reals(name, value)
+    if array.ndim:
+        raise TypeError(f"{name} must be one number, got an array of shape {array.shape}")
+    needed = f"from 0 to {most} cycles per symbol (hertz over the symbol rate)"
+    _checks.require(name, array, (array >= 0) & (array <= most), needed)
+    return float(array)

@@ -1,0 +1,218 @@
+"""The first stage of the search: a cheap score for every sample as the start of a frame.
+
+The known symbols are cut into pieces, short enough to survive fading and carrier offset. Each is
+correlated with the samples, and the squared result is divided by the energy of the samples under
+it, so that noise of any level gives 1 on average. The excess over 1 is added up over the pieces,
+and then over windows of neighbouring delays, which collect a multipath channel's energy. In white
+noise a window's sum is close to a scaled beta variable, which gives its threshold.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dfbe._checks import Array
+from dfbe._receiver.pilots import Pilots, cut, outermost
+from dfbe._receiver.tape import Tape
+
+_CHUNK = 4096  # samples transformed at a time
+_TEMPLATES = 6  # distinct pieces, each of which costs an inverse FFT
+_USES = 32  # of repeated pieces, each of which costs an addition
+_BIN = 0.65  # cycles that a piece turns between trial offsets; half of it loses 1.5 dB
+_PASS_RATE = 1e-5  # of noise, for each window, if the frame has one piece
+_FLOOR = 1e-11  # of the peak power: below it a correlation is the FFT's rounding error
+_WIDEST = 16  # delays in a window
+
+CONTEXT = 2 * _WIDEST + 2
+"""The symbols on each side of a start that decide whether it is a peak."""
+
+
+class Peaks(NamedTuple):
+    centres: Array  # of the windows, in rising order
+    starts: Array  # the strongest delay near each
+    scores: Array  # 1 is the threshold
+    cfos: Array
+
+
+class Screen:
+    """
+    Attributes
+    ----------
+    hop
+        The starts that one chunk scores.
+    overlap
+        The further samples that it reads.
+    cfos
+        The trial carrier offsets.
+    pieces
+        How many pieces add up to a score.
+    """
+
+    def __init__(
+        self, pilots: Pilots, sps: int, antennas: int, length: int | None, max_cfo: float
+    ) -> None:
+        from scipy import fft, special
+
+        self._fft, self._sps = fft, sps
+        templates, self._uses = _choose(pilots)
+        self._extents = [len(template) for template in templates]
+        longest = max(self._extents)
+        bins = max(math.ceil(2 * max_cfo * longest / _BIN), 1)
+        self.cfos = max_cfo * (2 * np.arange(bins) + 1 - bins) / bins
+        self.pieces = len(self._uses)
+
+        self._reach = (longest - 1) * sps
+        self._size = max(1 << (8 * self._reach).bit_length(), 256)
+        self._step = self._size - self._reach
+        self.hop = max(_CHUNK // self._size, 1) * self._step
+        self.overlap = self._reach + sps - 1
+        spread = np.zeros((len(templates), bins, 1, self._size), np.complex128)
+        for row, template in zip(spread, templates, strict=True):
+            turns = np.exp(2j * np.pi * self.cfos[:, None] * np.arange(len(template)))
+            row[:, 0, : len(template) * sps : sps] = template * turns * math.sqrt(len(template))
+        self._spectra = fft.fft(spread).conj().astype(np.complex64)
+
+        self._radius = max(min(_WIDEST // 2, len(pilots.known) // 2 - 1), 1)
+        extent = float(np.mean([self._extents[template] for template, _ in self._uses]))
+        terms = self.pieces * antennas
+        # More known symbols are dearer to verify, and stand out further.
+        rate = _PASS_RATE / np.clip(len(pilots.times) / pilots.piece, 1, 10) ** 2 / bins
+        self._thresholds: dict[int, float] = {}
+        for width in (1, 2, 4, 8, _WIDEST):
+            if width == 1 or width < min(2 * (length or _WIDEST) + sps - 1, pilots.run):
+                rest = special.betaincinv(terms * max(extent - 1, 1), terms * width, rate)
+                share = (1 - rest) * (max(extent, 2) + width - 1)
+                self._thresholds[width] = self.pieces * float(share - width)
+
+    def accumulate(self, samples: Array, position: int, valid: range, scores: Tape) -> None:
+        """Add to `scores` what the pieces that begin in one chunk say of their frames' starts.
+
+        `samples` (antennas, hop + overlap) begin at `position`. Only `valid` positions exist.
+        """
+        sps, hop = self._sps, self.hop
+        # A piece that is mostly outside the stream says nothing either way.
+        first = max(valid.start - self._reach // 2 - position, 0)
+        last = min(valid.stop - self._reach // 2 - position, hop)
+        if first >= last:
+            return
+        excess = self._correlate(samples)
+        if last - first < hop:
+            excess[..., :first] = excess[..., last:] = 0
+        latest = self._uses[-1][1] * sps
+        view = scores.view(position - latest, position + hop)
+        for template, time in self._uses:
+            begin = latest - time * sps
+            target = view[:, begin : begin + hop]
+            target += excess[template]
+
+    def _correlate(self, samples: Array) -> Array:
+        """Return each template's normalized power, less 1: (templates, cfos, hop)."""
+        sps, hop = self._sps, self.hop
+        parts = samples.view(np.float64)
+        peak = max(parts.max(), -parts.min())
+        shape = (*self._spectra.shape[:2], hop)
+        if peak < np.finfo(np.float64).tiny:
+            return np.full(shape, -1, np.float32)
+        # The offset keeps the squares of vanishing samples from being denormal, which is slow.
+        scaled = (parts * (1 / peak) + 1e-12).astype(np.float32).view(np.complex64)
+        count = hop + self._reach
+        summed = scaled[:, :count]
+        for phase in range(1, sps):
+            summed = summed + scaled[:, phase : phase + count]
+
+        power: Array | None = None
+        for row in summed:
+            blocks = np.ndarray(
+                (hop // self._step, self._size), row.dtype, row, 0, (8 * self._step, 8)
+            )
+            products = self._spectra * self._fft.fft(blocks)
+            term = np.abs(self._fft.ifft(products, overwrite_x=True)[..., : self._step])
+            term *= term
+            power = term if power is None else power + term
+        assert power is not None
+        power = power.reshape(shape)
+
+        energy = np.square(np.abs(summed)).sum(axis=0) + np.float32(_FLOOR)
+        running = np.zeros((-(-count // sps) + 1) * sps)
+        running[sps : sps + count] = energy
+        running = running.reshape(-1, sps).cumsum(axis=0).ravel()
+        gains = {
+            extent: 1 / (running[extent * sps :][:hop] - running[:hop]).astype(np.float32)
+            for extent in set(self._extents)
+        }
+        for values, extent in zip(power, self._extents, strict=True):
+            values *= gains[extent]
+        power -= 1
+        return power
+
+    def peaks(self, scores: Array) -> Peaks | None:
+        """Return the starts that stand out, if any.
+
+        `scores` (cfos, n) include the context on each side, and the positions do not.
+        """
+        sps = self._sps
+        sums = {1: scores}
+        for width in (1, 2, 4, 8):
+            sums[2 * width] = sums[width][:, : -width * sps] + sums[width][:, width * sps :]
+        passed = [width for width, least in self._thresholds.items() if sums[width].max() > least]
+        if not passed:
+            return None
+
+        # A tone raises every delay alike, so a window must also rise above those beside it.
+        edge, radius = (CONTEXT - self._radius) * sps, self._radius * sps
+        count = scores.shape[1] - 2 * edge
+        before = sums[_WIDEST][:, edge - 3 * _WIDEST // 2 * sps :][:, :count]
+        after = sums[_WIDEST][:, edge + _WIDEST // 2 * sps :][:, :count]
+        background = np.maximum(np.minimum(before, after), 0)
+        best = np.zeros_like(background)
+        for width in passed:
+            centred = sums[width][:, edge - width // 2 * sps :][:, :count]
+            height = centred - background * np.float32(width / _WIDEST)
+            np.maximum(best, height * np.float32(1 / self._thresholds[width]), out=best)
+
+        heights = best.max(axis=0)
+        highest, covered = heights, 1
+        while covered <= 2 * radius:
+            shift = min(covered, 2 * radius + 1 - covered)
+            highest, covered = np.maximum(highest[:-shift], highest[shift:]), covered + shift
+        inner = heights[radius:-radius]
+        centres = np.flatnonzero((inner > 1) & (inner == highest))
+        bins = best[:, centres + radius].argmax(axis=0)
+        near = centres[:, None] + np.arange(-radius, radius + 1)
+        strongest = scores[bins[:, None], near + CONTEXT * sps].argmax(axis=1) + centres - radius
+        return Peaks(centres, strongest, inner[centres], self.cfos[bins])
+
+
+def _choose(pilots: Pilots) -> tuple[list[Array], list[tuple[int, int]]]:
+    """Return templates of unit energy, and the template and time of each piece, in time order."""
+    pieces = cut(pilots.times, pilots.piece)
+    energies = [float(np.sum(np.abs(pilots.known[piece]) ** 2)) for piece in pieces]
+    least = max(energies) / 4
+    alike: dict[bytes, tuple[Array, list[int]]] = {}
+    for piece, energy in zip(pieces, energies, strict=True):
+        if energy >= least:
+            template = np.nan_to_num(pilots.known[piece[0] : piece[-1] + 1]) / math.sqrt(energy)
+            key = np.round(template * np.exp(-1j * np.angle(template[0])), 5) + 0.0
+            alike.setdefault(key.tobytes(), (template, []))[1].append(int(piece[0]))
+
+    kinds = list(alike.values())
+    if len(kinds) > _TEMPLATES:
+        # First those that repeat, which come free. Then the earliest, which are all that a frame
+        # cut short may have, and others from all along the frame, which outlast a fade.
+        counts = [len(times) for _, times in kinds]
+        common = [i for i in np.argsort(counts, kind="stable")[::-1] if counts[i] > min(counts)]
+        along = np.linspace(len(kinds) - 1, 2, _TEMPLATES // 2, endpoint=False).astype(int)
+        order = [*common[:2], 0, 1, 2, *along, *range(len(kinds))]
+        # Pieces that repeat often leave the others little to add.
+        room = _TEMPLATES - 2 * (max(counts) >= _USES)
+        kinds = [kinds[i] for i in list(dict.fromkeys(order))[:room]]
+    most = _USES // max(sum(len(times) > _USES // _TEMPLATES for _, times in kinds), 1)
+    uses = [
+        (index, int(time))
+        for index, (_, times) in enumerate(kinds)
+        for time in outermost(np.array(times), most)
+    ]
+    return [template for template, _ in kinds], sorted(uses, key=lambda use: use[1])

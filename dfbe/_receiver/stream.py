@@ -1,0 +1,144 @@
+"""The state of one stream: its recent samples, their scores, and the candidates still open.
+
+All work is done in chunks that are anchored at the stream's first sample, and each decision reads
+only what its chunk had. That is why block sizes cannot change a result.
+"""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from dfbe._burst import Burst
+from dfbe._checks import Array
+from dfbe._demodulator import MAX_LENGTH, Demodulator
+from dfbe._receiver.contest import Candidate
+from dfbe._receiver.fits import REACH
+from dfbe._receiver.plan import Options, Plan
+from dfbe._receiver.screen import CONTEXT
+from dfbe._receiver.tape import Tape
+from dfbe._receiver.verifier import Verdict
+
+_NEVER = 1 << 62
+_DOUBT = 4  # symbols on each side of a candidate in which the demodulator looks for the start
+
+
+class Stream:
+    def __init__(self, options: Options, plan: Plan, demodulator: Demodulator) -> None:
+        self._options, self._plan, self._demodulator = options, plan, demodulator
+        screen, sps = plan.screen, options.sps
+        self._margin = (demodulator.margin + _DOUBT + 1) * sps
+        self._patience = 2 * plan.length + self._margin
+
+        self._received = 0
+        self._valid = range(_NEVER)  # the stream's positions; its end is known only at flush
+        self._position = -screen.overlap  # of the next chunk
+        self._free = -_NEVER  # the earliest start that no finished frame overlaps
+        self._pool: list[Candidate] = []
+        self._truncated: list[int] = []
+        extra = screen.hop + screen.overlap + 2 * (CONTEXT + REACH) * sps
+        memory = plan.lag + self._patience + self._margin + extra
+        self._samples = Tape(options.branches, memory, 0, "<c16")
+        self._scores = Tape(len(screen.cfos), plan.lag + extra, self._position, "<f4")
+
+    def process(self, block: Array) -> list[Burst]:
+        """Take finite samples of shape (n, branches)."""
+        screen = self._plan.screen
+        bursts: list[Burst] = []
+        while len(block):
+            room = self._position + screen.hop + screen.overlap - self._received
+            part, block = block[:room], block[room:]
+            self._samples.view(self._received, self._received + len(part))[:] = part.T
+            self._received += len(part)
+            if len(part) == room:
+                bursts += self._advance()
+        return bursts
+
+    def finish(self) -> tuple[list[Burst], list[int]]:
+        """End the stream. Return its last bursts, and the starts of the frames it cut off."""
+        self._valid = range(self._received)
+        bursts: list[Burst] = []
+        while self._position - self._plan.lag < self._received or self._pool:
+            bursts += self._advance()
+        return bursts, self._truncated
+
+    def _advance(self) -> list[Burst]:
+        """Search one chunk, and return the bursts that it settles."""
+        plan, screen = self._plan, self._plan.screen
+        position, context = self._position, CONTEXT * self._options.sps
+        samples = self._samples.view(position, position + screen.hop + screen.overlap)
+        screen.accumulate(samples, position, self._valid, self._scores)
+        self._position += screen.hop
+        begin, frontier = position - plan.lag, self._position - plan.lag
+        peaks = screen.peaks(self._scores.view(begin - context, frontier + context))
+        if peaks:
+            self._pool = plan.contest.admit(self._pool, peaks, begin, self._free)
+        complete = self._position - plan.length - self._margin
+        if all(candidate.start > complete for candidate in self._pool):
+            return []
+
+        bursts = []
+        for winner in plan.contest.winners(self._pool, self._judge):
+            wait = plan.wait if winner.opens else plan.spacing
+            if winner.start > min(complete, frontier - wait):
+                break
+            self._free = winner.start + plan.spacing
+            if burst := self._demodulate(winner.start):
+                bursts.append(burst)
+        oldest = max(self._free, frontier - self._patience)
+        self._pool = [candidate for candidate in self._pool if candidate.start >= oldest]
+        return bursts
+
+    def _judge(self, candidates: list[Candidate]) -> list[Verdict]:
+        starts = np.array([candidate.start for candidate in candidates])
+        cfos = np.array([candidate.cfo for candidate in candidates])
+        begin = int(starts.min()) - REACH * self._options.sps
+        samples = self._samples.view(begin, self._position + self._plan.screen.overlap)
+        valid = range(-begin, self._valid.stop - begin)
+        return self._plan.verifier.judge(samples, starts - begin, cfos, valid)
+
+    def _demodulate(self, start: int) -> Burst | None:
+        """Return the burst near `start`, unless the stream lacks its beginning or its end."""
+        plan, sps, end = self._plan, self._options.sps, self._valid.stop
+        if start + plan.first_data < -sps:
+            return None
+        if start + plan.sent - end > min(MAX_LENGTH * sps, plan.sent // 2):
+            self._truncated.append(start)
+            return None
+        begin = max(start - self._margin, 0)
+        samples = self._samples.view(begin, min(start + plan.length + self._margin, end))
+        first, last = start - begin - _DOUBT * sps, start - begin + _DOUBT * sps
+        burst = self._demodulator.run(samples.T, first, last, begin)
+        tail = max(burst.start - burst.taps_start, (self._options.precursors() + 1) * sps - 1)
+        if burst.start + plan.sent - tail > end:
+            self._truncated.append(burst.start)
+            return None
+        return burst
+
+    def copy(self) -> Stream:
+        twin = copy.copy(self)
+        twin._pool = [dataclasses.replace(candidate) for candidate in self._pool]
+        twin._truncated = []
+        twin._samples, twin._scores = self._samples.copy(), self._scores.copy()
+        return twin
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "received": self._received,
+            "position": self._position,
+            "free": self._free,
+            "pool": [dataclasses.astuple(candidate) for candidate in self._pool],
+            "samples": self._samples.save(),
+            "scores": self._scores.save(),
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
+        """Restore a saved stream into a new one."""
+        self._received, self._position = state["received"], state["position"]
+        self._free = state["free"]
+        self._pool = [Candidate(*fields) for fields in state["pool"]]
+        self._samples.load(state["samples"])
+        self._scores.load(state["scores"])

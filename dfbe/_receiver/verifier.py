@@ -1,0 +1,126 @@
+"""The second stage of the search: how unlikely it is that noise fits the known symbols so well.
+
+In white noise of any level, the share of a group's energy that a least-squares fit leaves is a
+beta variable. The mean share over the groups varies less than one beta variable with all their
+degrees of freedom, so that one's tail bounds the chance of a false alarm. Evidence is minus the
+logarithm of this chance. No single group can carry it, however clean or loud.
+
+Tones, narrow-band noise and real-valued data have fewer degrees of freedom than white noise. So a
+fit must also beat a linear prediction of the samples from their own past.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dfbe._checks import Array, FloatArray
+from dfbe._receiver.fits import Fits, Model
+
+_FALSE_RATE = 2e-8  # bursts for each sample of white noise, by the union bound
+_ORDER = 4  # of the linear prediction
+_SLACK = 6.0  # nats of evidence waived against the prediction, which multipath also feeds
+_WEAKEST = 0.85  # the most power that a fit may leave: a frame 7.5 dB below the noise
+_OPENING = 10.0  # nats from the first group alone that show the frame to begin there
+_BATCH = 1 << 17  # values computed at a time
+_TINY = float(np.finfo(np.float64).tiny)
+
+
+class Verdict(NamedTuple):
+    evidence: float  # in nats above the threshold; -inf refutes the candidate
+    opens: bool  # whether the first known symbols are there by themselves
+
+
+class Verifier:
+    """Tests `models` at each of `bins` carrier offsets. `real_data` is for BPSK and the like."""
+
+    def __init__(self, models: list[Model], sps: int, bins: int, real_data: bool) -> None:
+        self._sps, self._real_data = sps, real_data
+        self._fits = Fits(models, _ORDER)
+        looks = np.array([model.looks for model in models]) * bins * len(models)
+        self._thresholds = np.log(looks / _FALSE_RATE)[:, None]
+        self._past = self._fits.locate(models[0], np.arange(_ORDER + 1)).transpose(2, 0, 1).copy()
+        self._counts = models[0].counts.astype(np.float32)
+        self._loading = np.eye(_ORDER + 1) * 1e-5 * float(self._counts.sum())
+
+    def judge(self, samples: Array, starts: Array, cfos: Array, valid: range) -> list[Verdict]:
+        """Test frames whose strongest paths start at `starts` in `samples` (antennas, n).
+
+        Only `valid` positions count, and the others must be zero.
+        """
+        step = max(_BATCH // (self._fits.size * len(samples)), 1)
+        verdicts: list[Verdict] = []
+        for i in range(0, len(starts), step):
+            some = starts[i : i + step]
+            local = self._gather(samples, some, cfos[i : i + step])
+            begin, end = (valid.start - some) // self._sps, (valid.stop - some) // self._sps
+            verdicts += self._weigh(local, *self._fits.run(local, begin, end))
+        return verdicts
+
+    def _gather(self, samples: Array, starts: Array, cfos: Array) -> Array:
+        """Return a value for each symbol, scaled and with no offset: (time, antenna, start)."""
+        times = self._fits.times[:, None]
+        positions = times * self._sps + starts
+        values = samples[:, positions]
+        for phase in range(1, self._sps):
+            values += samples[:, positions + phase]
+        values *= 1 / np.abs(values).max(axis=(0, 1), initial=_TINY)
+        if cfos.any():
+            values *= np.exp(-2j * np.pi * times * cfos)
+        local = np.zeros((len(times) + 1, len(samples), len(starts)), np.complex64)
+        local[:-1] = values.transpose(1, 0, 2)
+        return local
+
+    def _weigh(self, local: Array, left: Array, counts: Array, ranks: Array) -> list[Verdict]:
+        if local.shape[1] > 1:
+            antennas = _independent_antennas(local)
+            counts, ranks = counts * antennas, ranks * antennas
+        plain, opening = _evidence(left, counts, ranks)
+        margins = plain - self._thresholds
+        if margins.max() <= 0:
+            return [Verdict(-np.inf, False)] * local.shape[2]
+
+        unpredicted, realness = self._colour(local)
+        left, counts, ranks = left[0] / unpredicted, counts[0], ranks[0]
+        guarded = _evidence(left, counts, ranks) / (1 + realness) + _SLACK
+        passes = (margins > 0) & (guarded > self._thresholds)
+        passes &= left * counts < _WEAKEST * (counts - ranks)
+        # The prediction varies from one alignment to the next, so it has no say in their order.
+        evidence = np.where(passes.any(axis=0), margins.max(axis=0), -np.inf)
+        return list(map(Verdict, evidence.tolist(), (opening.max(axis=0) > _OPENING).tolist()))
+
+    def _colour(self, local: Array) -> tuple[FloatArray, FloatArray | float]:
+        """Measure how far the samples at the known symbols are from white, circular noise.
+
+        Return the share of their power that their past does not predict, and their squared
+        correlation with their conjugates. Every group counts alike, whatever its power.
+        """
+        seen = local.transpose(2, 0, 1).take(self._past, axis=1)  # start, lag, group, row, antenna
+        parts = seen.reshape(*seen.shape[:3], -1).view(np.float32)
+        energy = np.einsum("slgv,slgv->sg", parts, parts) + np.float32(1e-30)
+        parts *= np.sqrt((_ORDER + 1) * self._counts / energy)[:, None, :, None]
+        lagged = seen.reshape(len(seen), _ORDER + 1, -1)
+        gram = lagged @ lagged.conj().transpose(0, 2, 1) + self._loading
+        power = gram[:, 0, 0].real
+        unpredicted = 1 / (np.linalg.inv(gram)[:, 0, 0].real * power)
+        if not self._real_data:
+            return unpredicted, 0.0
+        squares = np.abs(np.einsum("sgra,sgra->sga", seen[:, 0], seen[:, 0])).sum(axis=(1, 2))
+        return unpredicted, (squares / power) ** 2
+
+
+def _independent_antennas(local: Array) -> FloatArray:
+    """Return how many antennas are worth counting: 1 if they are copies or one is far louder."""
+    each = local.transpose(2, 1, 0)
+    strengths = np.linalg.eigvalsh(each @ each.conj().transpose(0, 2, 1)) + 1e-30
+    return np.asarray(strengths.sum(axis=1) / strengths[:, -1], np.float64)
+
+
+def _evidence(left: FloatArray, count: FloatArray, rank: FloatArray) -> FloatArray:
+    """Return -ln P(beta(count - rank, rank) < left), by the saddle-point approximation."""
+    mean = np.maximum(1 - rank / count, 1e-9)
+    left = np.minimum(left, mean)
+    exponent = count * mean * np.log(mean / left) + rank * np.log((1 - mean) / (1 - left))
+    deviations = (mean - left) * np.sqrt(2 * np.pi * count / (mean * (1 - mean)))
+    return np.asarray(exponent + np.log(np.maximum(deviations, 1)))
