@@ -26,6 +26,8 @@ cdef extern from "../burst/demodulator.h" nogil:
         const double *mean
         const double *variance
         const double *scrambler
+        const int32_t *distance
+        int farthest
         const dfbe_basis *bases
         int basis_count
 
@@ -46,7 +48,7 @@ cdef object int32 = numpy.dtype(numpy.int32), complex64 = numpy.dtype(numpy.comp
 
 
 cdef class BurstPlan:
-    """`symbols` are known, mean, variance and scrambler, with BURST_MARGIN more on each side."""
+    """`symbols` are the plan's five arrays over symbols, with BURST_MARGIN more on each side."""
 
     cdef dfbe_burst_plan c
     cdef dfbe_basis bases[64]
@@ -65,7 +67,7 @@ cdef class BurstPlan:
                   double max_cfo, str method, points, tuple symbols, tuple bases):
         cdef dfbe_burst_plan *c = &self.c
         cdef dfbe_basis *basis
-        known, mean, variance, scrambler = symbols
+        known, mean, variance, scrambler, distance = symbols
         cdef size_t size = len(known)
         if not (0 < len(bases) <= 64 and length <= most_taps <= BURST_MOST_TAPS):
             raise ValueError("the plan's sizes are out of range")
@@ -79,6 +81,8 @@ cdef class BurstPlan:
         c.mean = <const double *>self.keep(mean, 16 * size) + 2 * C_BURST_MARGIN
         c.variance = <const double *>self.keep(variance, 8 * size) + C_BURST_MARGIN
         c.scrambler = <const double *>self.keep(scrambler, 16 * size) + 2 * C_BURST_MARGIN
+        c.distance = <const int32_t *>self.keep(distance, 4 * size) + C_BURST_MARGIN
+        c.farthest = distance.max()
         c.bases = self.bases
         for doppler, values, held, spacing, window in bases:
             basis = &self.bases[c.basis_count]

@@ -131,13 +131,14 @@ static bool correlate(acquisition *a, const burst_rows *rows)
     }
     close_group(a, sums, energy + 1e-300);
 
-    /* A loud neighbour must not win by its power, nor a stretch of silence by the lack of it. */
+    /* Delays share one level, so that a frame's own power counts for it. Only where the samples
+     * are much louder than usual, from a neighbour, does their own level apply. */
     for (int lag = 0; lag < a->lags; lag++)
         a->level[lag] = piece[lag] =
             sum_of(level + lag * a->branches, a->branches) / (dfbe_max(pilots, 1) * a->branches);
     qsort(piece, (size_t)a->lags, sizeof *piece, compare);
     for (int lag = 0; lag < a->lags; lag++)
-        a->level[lag] = fmax(a->level[lag], fmax(piece[a->lags / 2], 1e-12));
+        a->level[lag] = fmax(a->level[lag] / 2, fmax(piece[a->lags / 2], 1e-12));
     return true;
 }
 
@@ -168,7 +169,8 @@ static double best_window(const acquisition *a, int avoid, int apart, burst_gues
                 sum += profile(a, trial, lag + core - 1) - profile(a, trial, lag - 1);
             if (sum > best && abs(lag - avoid) >= apart) {
                 best = sum;
-                *guess = (burst_guess){lag, trial, (trial - a->steps) * cfo_step(a), true};
+                *guess =
+                    (burst_guess){lag, trial, (trial - a->steps) * cfo_step(a), .needed = true};
             }
         }
     }
@@ -185,7 +187,7 @@ static burst_guess choose_offset(const acquisition *a, burst_guess *guess)
         const double right = score(a, guess->trial + 1, guess->lag);
         guess->cfo += cfo_step(a) * (right - left) / fmax(4 * top - 2 * (left + right), 1e-300);
     }
-    burst_guess other = {guess->lag, a->steps, 0, true};
+    burst_guess other = {guess->lag, a->steps, 0, .needed = true};
     if (top - score(a, a->steps, guess->lag) < CLEAR) {
         const burst_guess found = *guess;
         *guess = other;
@@ -210,7 +212,7 @@ static void add_offsets(acquisition *a, double top)
             const double value = score(a, trial, first.lag);
             if (value > best && value < below && fabs(k * apart - first.cfo) > apart / 2) {
                 best = value;
-                *guess = (burst_guess){first.lag, trial, k * apart, false};
+                *guess = (burst_guess){first.lag, trial, k * apart, .needed = false};
             }
         }
         if (guess->lag < 0)
@@ -242,6 +244,8 @@ bool dfbe_acquire(acquisition *a, const dfbe_burst_plan *plan, const burst_rows 
         add_offsets(a, top);
     else if (fabs(other.cfo - best->cfo) > 0.25 / a->extent)
         a->guesses[a->guess_count++] = other;
+    if (!doppler_is_given(plan)) /* fast fading looks like any offset, or none */
+        a->guesses[a->guess_count++] = (burst_guess){best->lag, a->steps, 0, .fast = true};
     return true;
 }
 
@@ -276,6 +280,8 @@ void dfbe_guess_channel(const acquisition *a, const burst_guess *guess, burst_ch
     channel->offset = a->first + begin;
     channel->length = end - begin;
     channel->cfo = guess->cfo;
+    channel->doppler =
+        guess->fast ? 0.1 / dfbe_max(a->plan->farthest, 10) : 0.2 / dfbe_min(a->plan->count, 1000);
     for (int branch = 0; branch < a->branches; branch++) {
         double *power = channel->power + branch * channel->length;
         for (int lag = begin; lag < end; lag++) {
@@ -283,7 +289,8 @@ void dfbe_guess_channel(const acquisition *a, const burst_guess *guess, burst_ch
             const size_t at = ((size_t)guess->trial * a->lags + lag) * a->branches + branch;
             power[lag - begin] = fmax(a->power[at] - floor, floor) / a->energy;
         }
-        channel->noise[branch] = 0.05 * sum_of(power, channel->length);
+        const double found = sum_of(power, channel->length);
+        channel->noise[branch] = fmax(0.05 * found, (a->level[guess->lag] - found) / 2);
     }
 }
 

@@ -4,7 +4,9 @@
 #define BASIS_MISS 0.02 /* of the noise: the power that the basis may leave out */
 enum {
     ROUNDS = 3, /* of refits that are always allowed; more follow while they remove doubt */
-    MOST_ROUNDS = 24
+    MOST_ROUNDS = 10,
+    FIRST_HORIZON = 32, /* symbols from a pilot */
+    MOST_STEPS = 24
 };
 
 static void out_of_memory(attempt *a)
@@ -21,6 +23,7 @@ static void set_beliefs(attempt *a, const double *mean, const double *variance)
 
 void dfbe_adopt_beliefs(attempt *a, const attempt *other)
 {
+    a->horizon = other->horizon;
     if (!a->status)
         set_beliefs(a, other->mean, other->variance);
 }
@@ -30,8 +33,8 @@ void dfbe_attempt_open(attempt *a, const dfbe_burst_plan *plan, const burst_rows
 {
     const size_t count = (size_t)plan->count, padded = count + 2 * BURST_MARGIN;
     *a = (attempt){.plan = plan, .rows = rows, .channel = *channel, .moved = true, .error = error};
-    while (a->rung + 1 < plan->basis_count &&
-           plan->bases[a->rung].doppler * dfbe_min(plan->count, 1000) < 0.2)
+    a->horizon = dfbe_min(FIRST_HORIZON, plan->farthest);
+    while (a->rung + 1 < plan->basis_count && plan->bases[a->rung].doppler < channel->doppler)
         a->rung++;
     double *memory = a->memory = calloc(1, 3 * padded * sizeof(double) + 5 * count * sizeof(float));
     if (!memory) {
@@ -124,23 +127,31 @@ static void accept(attempt *a, dfbe_fit *fit)
 
 void dfbe_attempt_fit(attempt *a) { accept(a, fit_at(a, a->rung)); }
 
-/* Fits at the Doppler of greatest evidence. A `cautious` choice is the fastest that the samples
- * do not speak against, so that the taps are doubted far from the pilots. */
-static void climb(attempt *a, bool cautious)
+/* The fit must leave most of the samples' freedom to the data. And while symbols lie beyond the
+ * horizon, the taps must be doubted there even if nothing has shown them to move. */
+static bool rung_is_allowed(const attempt *a, int rung)
+{
+    if (rung < 0 || rung >= a->plan->basis_count)
+        return false;
+    const double doppler = a->plan->bases[rung].doppler;
+    return rung > a->rung ? doppler * a->channel.length < 0.1
+                          : a->horizon >= a->plan->farthest || doppler * a->horizon > 0.02;
+}
+
+/* Fits at the Doppler of greatest evidence. */
+static void climb(attempt *a)
 {
     const int start = a->rung;
     dfbe_fit *best = fit_at(a, start);
-    double top = best ? best->evidence : 0;
     for (int step = 1; step >= -1 && a->rung == start; step -= 2)
-        while (a->rung + step >= 0 && a->rung + step < a->plan->basis_count) {
+        while (best && rung_is_allowed(a, a->rung + step)) {
             dfbe_fit *fit = fit_at(a, a->rung + step);
-            if (!fit || !(fit->evidence >= top - step * cautious)) {
+            if (!fit || !(fit->evidence > best->evidence)) {
                 free(fit);
                 break;
             }
             free(best);
             best = fit;
-            top = fmax(top, fit->evidence);
             a->rung += step;
         }
     accept(a, best);
@@ -168,12 +179,12 @@ static bool place(attempt *a, bool trim)
 void dfbe_learn_from_pilots(attempt *a)
 {
     dfbe_attempt_fit(a);
-    place(a, false);
-    climb(a, true);
-    for (int round = 0; round < ROUNDS && place(a, false); round++)
-        climb(a, true);
     if (!doppler_is_given(a->plan))
-        climb(a, true);
+        climb(a);
+    place(a, false);
+    climb(a);
+    for (int round = 0; round < ROUNDS && place(a, false); round++)
+        climb(a);
 }
 
 void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)
@@ -208,21 +219,37 @@ static bool decide(attempt *a)
     dfbe_detect(a, "beam", &a->decisions);
     if (a->status)
         return false;
-    a->doubt = dfbe_believe(a->plan, &a->decisions, a->mean, a->variance);
+    a->doubt = dfbe_believe(a->plan, &a->decisions, a->horizon, a->mean, a->variance);
     return memcmp(a->old_indices, a->decisions.indices, size) != 0;
+}
+
+/* Far from the pilots, decisions are believed only as the fit works its way out to them. */
+static void widen_horizon(attempt *a)
+{
+    const int reach = coherent_rows(4 * a->plan->bases[a->rung].doppler);
+    a->horizon = dfbe_min(a->horizon + dfbe_max(FIRST_HORIZON, dfbe_min(a->horizon, reach)),
+                          a->plan->farthest);
 }
 
 void dfbe_learn_from_data(attempt *a)
 {
     decide(a);
+    for (int step = 0; step < MOST_STEPS && a->horizon < a->plan->farthest && !a->status; step++) {
+        climb(a);
+        if (step < ROUNDS && place(a, false))
+            climb(a);
+        widen_horizon(a);
+        decide(a);
+    }
+    a->horizon = a->plan->farthest;
     for (int round = 1; round <= MOST_ROUNDS && !a->status; round++) {
         const double doubt = a->doubt;
-        climb(a, doubt > 0.3);
-        const bool moved = round <= 2 * ROUNDS && place(a, true);
+        climb(a);
+        const bool moved = round <= ROUNDS && place(a, true);
         if (moved)
-            climb(a, false);
+            climb(a);
         const bool settled = !decide(a) && a->doubt < 0.05;
-        const bool stalled = round >= ROUNDS && a->doubt > 0.95 * doubt - 1e-3;
+        const bool stalled = round >= ROUNDS && a->doubt > 0.9 * doubt - 1e-3;
         if (!moved && (settled || stalled))
             break;
     }

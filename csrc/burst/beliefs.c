@@ -44,9 +44,10 @@ static void weigh_points(const dfbe_burst_plan *plan, const double *x, double pr
         moments[i] *= 1 / total;
 }
 
-/* Writes them as sent, after the scrambler. Returns the mean of the variances. */
-double dfbe_believe(const dfbe_burst_plan *plan, const dfbe_output *decisions, double *mean,
-                    double *variance)
+/* Writes those within `horizon` of a pilot, as sent: after the scrambler.
+ * Returns the mean of the variances. */
+double dfbe_believe(const dfbe_burst_plan *plan, const dfbe_output *decisions, int horizon,
+                    double *mean, double *variance)
 {
     const float *soft = decisions->soft, *sinr = decisions->sinr;
     double m[3], doubt = 0;
@@ -54,7 +55,7 @@ double dfbe_believe(const dfbe_burst_plan *plan, const dfbe_output *decisions, d
     weigh_points(plan, plan->points, 0, 0, m);
     const double unspread = 1 / (m[2] - square_size(m));
     for (int k = 0; k < plan->count; k++) {
-        if (!isnan(plan->known[2 * k]))
+        if (!isnan(plan->known[2 * k]) || plan->distance[k] > horizon)
             continue;
         const double *chip = plan->scrambler + 2 * k, x[2] = {soft[2 * k], soft[2 * k + 1]};
         weigh_points(plan, x, sinr[k] * unspread, decisions->indices[k], m);

@@ -23,6 +23,7 @@ typedef struct burst_rows {
 typedef struct burst_channel {
     int offset, length; /* the row of the first tap for the first symbol, and the taps */
     double cfo;
+    double doppler; /* where the search for an unknown one starts */
     double noise[DFBE_MAX_BRANCHES];
     double power[DFBE_MAX_BRANCHES * BURST_MOST_TAPS]; /* [branches][length] */
 } burst_channel;
@@ -51,6 +52,7 @@ typedef struct burst_guess {
     int lag, trial; /* indices into the acquisition's tables */
     double cfo;
     bool needed; /* even after an earlier guess gave confident decisions */
+    bool fast;   /* fading as fast as the pilots can follow */
 } burst_guess;
 
 typedef struct acquisition {
@@ -75,8 +77,8 @@ bool dfbe_resize_window(const dfbe_fit *fit, int coherent, int most, double negl
                         burst_channel *channel);
 
 /* beliefs.c */
-double dfbe_believe(const dfbe_burst_plan *plan, const dfbe_output *decisions, double *mean,
-                    double *variance);
+double dfbe_believe(const dfbe_burst_plan *plan, const dfbe_output *decisions, int horizon,
+                    double *mean, double *variance);
 double dfbe_least_square_distance(const dfbe_burst_plan *plan);
 
 /* whitening.c */
@@ -91,6 +93,7 @@ typedef struct attempt {
     burst_channel channel; /* for the next fit */
     bool moved;            /* its window is not the last fit's */
     int rung;              /* of plan->bases */
+    int horizon;           /* decisions this near to a pilot are believed */
     dfbe_fit *fit;
     int fit_offset;
     double *mean, *variance; /* at symbol 0 */

@@ -25,6 +25,8 @@ typedef struct dfbe_burst_plan {
     int point_count;
     const float *known;                        /* complex, NaN at data */
     const double *mean, *variance, *scrambler; /* before any decisions; see dfbe_fit */
+    const int32_t *distance;                   /* from each symbol to the nearest pilot */
+    int farthest;                              /* the greatest of those for a data symbol */
     const dfbe_basis *bases; /* the one for a given Doppler, or else a rising ladder */
     int basis_count;
 } dfbe_burst_plan;

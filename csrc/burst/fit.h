@@ -51,6 +51,7 @@ typedef struct dfbe_fit {
     float *detector_samples, *detector_taps, *detector_noise;
 
     double evidence;   /* the log-likelihood of the samples, taps integrated out */
+    double misfit;     /* how much more residual there is than the weights expect; at least 1 */
     double freedom;    /* the effective number of parameters */
     double turn_step;  /* the correction to `turn` that the residual asks for */
     double rotation;   /* the taps' own mean rotation, in radians per row */

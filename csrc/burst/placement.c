@@ -15,7 +15,7 @@ static double probe(const dfbe_fit *fit, int lag, int coherent, double *score)
     const int symbols = fit->rows - (fit->length - 1), branches = fit->branches;
     const int first = dfbe_max(lag, 0), span = dfbe_min(fit->rows, symbols + lag) - first;
     const int runs = (span + coherent - 1) / coherent;
-    /* A run's |correlation|^2 has the mean `energy` in noise, and a tap of power p adds
+    /* A run's |correlation|^2 has the mean `misfit` `energy` in noise, and a tap of power p adds
      * p energy^2 to that. */
     double excess = 0, square_energy = 0;
     for (int64_t run = 0; run < runs; run++)
@@ -29,10 +29,10 @@ static double probe(const dfbe_fit *fit, int lag, int coherent, double *score)
                 sum[1] += fit->weight[i] * (x[0] * e[1] - x[1] * e[0]);
                 energy += fit->weight[i] * square_size(x);
             }
-            excess += square_size(sum) - energy;
+            excess += square_size(sum) - fit->misfit * energy;
             square_energy += energy * energy;
         }
-    *score = square_energy > 0 ? excess / sqrt(square_energy) : 0;
+    *score = square_energy > 0 ? excess / (fit->misfit * sqrt(square_energy)) : 0;
     return square_energy > 0 ? branches * excess / square_energy : 0;
 }
 

@@ -121,7 +121,7 @@ static void posterior_clear(posterior *p, int knots)
 }
 
 /* Sums the nodes into the blocks (q, first) to (q, first + 3). */
-static void sum_blocks(posterior *p, int nodes, int q, int first)
+NOINLINE void sum_blocks(posterior *p, int nodes, int q, int first)
 {
     const int block = p->length * padded(p);
     for (int i = 0; i < block; i += LANES) {
@@ -138,7 +138,7 @@ static void sum_blocks(posterior *p, int nodes, int q, int first)
 }
 
 /* Fills the upper triangle of the precision, and the matched vector. */
-static void assemble(posterior *p, int knots)
+NOINLINE void assemble(posterior *p, int knots)
 {
     const int length = p->length, width = padded(p);
     const real *deviation = p->deviation;
@@ -172,7 +172,7 @@ static void assemble(posterior *p, int knots)
 
 /* Gauss-Jordan sweeps on the upper triangle. They leave minus the inverse there, and the
  * solution in `matched`. Every pivot is at least 1, because of the prior. */
-static void invert(posterior *p)
+NOINLINE void invert(posterior *p)
 {
     const int order = p->order, pitch = p->pitch;
     real *re = p->re, *im = p->im, *row_re = p->pivot, *row_im = p->pivot + pitch;
@@ -210,7 +210,7 @@ static void invert(posterior *p)
 }
 
 /* Gives each tap's mean and variance at the knots. */
-static void expand(posterior *p, int knots)
+NOINLINE void expand(posterior *p, int knots)
 {
     const int length = p->length, size = p->size, width = padded(p);
     for (int l = 0; l < length; l++) {

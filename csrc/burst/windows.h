@@ -28,6 +28,8 @@ typedef struct fitter {
     real *taps;    /* [3][vectors]: at one row */
     real *error;   /* [rows][branches]: the variance that the taps' error adds */
     tally tally;
+    real misfit[2]; /* the sum of w |residual|^2, and the rows that it covers */
+    real weight_product;
     real turn_sums[2], rotation[2];
 } fitter;
 
@@ -51,7 +53,7 @@ static size_t fitter_layout(fitter *f, real *memory)
     return used;
 }
 
-static void fitter_load(fitter *f)
+NOINLINE void fitter_load(fitter *f)
 {
     const dfbe_fit *fit = f->fit;
     for (int i = 0; i < f->stride; i++) {
@@ -76,7 +78,7 @@ static void fitter_load(fitter *f)
     }
 }
 
-static void weigh_rows(const fitter *f, int branch)
+NOINLINE void weigh_rows(const fitter *f, int branch)
 {
     const dfbe_fit *fit = f->fit;
     const int length = fit->length;
@@ -149,12 +151,19 @@ INLINE void finish_row(fitter *f, int n, int branch, real predicted[2])
     sums->leverage[0] += leverage;
     sums->leverage[1] += leverage * weight;
     sums->leverage[2] += leverage * weight * weight;
-    fit->evidence += weight ? log(weight) - weight * square_error : 0;
+    f->misfit[0] += weight * square_error;
+    f->misfit[1] += exists;
+    /* One logarithm serves many rows. */
+    f->weight_product *= weight ? weight : 1;
+    if (f->weight_product > 1e200 || f->weight_product < 1e-200) {
+        fit->evidence += log(f->weight_product);
+        f->weight_product = 1;
+    }
 }
 
 /* Writes the rows from `from` to `to` of a window that starts at row `start`. A Gauss-Newton
  * step on the carrier offset falls out, and so does the error that its doubt causes. */
-static void finish_core(fitter *f, int branch, int start, int from, int to)
+NOINLINE void finish_core(fitter *f, int branch, int start, int from, int to)
 {
     dfbe_fit *fit = f->fit;
     real moment[3] = {0, 0, 0}, slip[2] = {0, 0}, power = 0;
@@ -235,7 +244,9 @@ static void update_beliefs(const fitter *f, int branch)
     const real old = fit->old_noise[branch], slope = sums->weight[1] - scale * sums->leverage[2];
     const real excess = sums->square_error - (sums->weight[0] - scale * sums->leverage[1]);
     const real noise = slope > 0 ? old + excess / slope : old;
-    fit->noise[branch] = fmax(noise, fmax(old / 100, 1e-8));
+    /* Where unknown data hides the noise, the scoring step may overshoot far past EM's. */
+    const real gentle = sums->weight[0] > 0 ? old * sums->square_error / sums->weight[0] : old;
+    fit->noise[branch] = fmax(fmax(noise, gentle / 3), fmax(old / 1000, 1e-8));
 
     real energy = 0;
     for (int l = 0; l < length; l++)
@@ -251,7 +262,7 @@ static void update_beliefs(const fitter *f, int branch)
 
 /* The rows that symbols outside the frame reach tell whether there are any. The detector takes
  * those symbols for zeros, so their power is added to its noise. */
-static void finish_branch(const fitter *f, int branch)
+NOINLINE void finish_branch(const fitter *f, int branch)
 {
     dfbe_fit *fit = f->fit;
     const int length = fit->length, count = fit->rows - (length - 1);
@@ -304,7 +315,7 @@ static void fit_branch(fitter *f, int branch)
 
 static bool fit_channel(dfbe_fit *fit)
 {
-    fitter f = {.fit = fit};
+    fitter f = {.fit = fit, .weight_product = 1};
     char *memory = malloc(fitter_layout(&f, NULL) * sizeof(real) + sizeof(vec));
     if (!memory)
         return false;
@@ -318,6 +329,8 @@ static bool fit_channel(dfbe_fit *fit)
         fit->strength[l] /= fit->rows;
     fit->turn_step =
         f.turn_sums[1] > 0 ? f.turn_sums[0] / (f.turn_sums[1] + 0.5 / fit->turn_doubt) : 0;
+    fit->evidence += log(f.weight_product) - f.misfit[0];
+    fit->misfit = fmax(f.misfit[0] / fmax(f.misfit[1] - fit->freedom, 1), 1);
     fit->rotation = atan2(f.rotation[1], f.rotation[0]) / fit->basis.spacing;
     free(memory);
     return true;

@@ -33,7 +33,7 @@ def bases_for(doppler: float | None, rows: int) -> tuple[Basis, ...]:
     if doppler is not None:
         return (_basis(doppler, _window(doppler, rows), True),)
     dopplers = [rung for rung in _LADDER if rung * rows >= 0.01]
-    return tuple(_basis(rung, _window(rung, rows), False) for rung in dopplers)
+    return tuple(_basis(rung, _window(1.5 * rung, rows), False) for rung in dopplers)
 
 
 def _window(doppler: float, rows: int) -> int:

@@ -92,7 +92,7 @@ class Demodulator:
 
 
 def _describe(frame: Frame, unit: float) -> tuple[Array, ...]:
-    """Return each symbol's known value, mean, variance and scrambler, with margins.
+    """Return each symbol's known value, mean, variance, scrambler and distance to a pilot.
 
     Until the samples say otherwise, unknown symbols lie on both sides of the frame.
     """
@@ -101,12 +101,17 @@ def _describe(frame: Frame, unit: float) -> tuple[Array, ...]:
     scrambler = np.where(is_data, 1 if frame.scrambler is None else frame.scrambler, 1 + 0j)
     mean = np.where(is_data, scrambler * points.mean(), known)
     variance = is_data * np.abs(scrambler) ** 2 * points.var()
+    times, pilots = np.arange(len(known)), np.flatnonzero(np.nan_to_num(known))
+    after = np.searchsorted(pilots, times)
+    nearest = pilots.take([after - 1, after], mode="clip")
+    distance = is_data * np.abs(nearest - times).min(axis=0)
     margin = _core.BURST_MARGIN
     return (
         np.pad(known, margin).astype(np.complex64),
         np.pad(mean, margin),
         np.pad(variance, margin, constant_values=1),
         np.pad(scrambler, margin, constant_values=1),
+        np.pad(distance, margin).astype(np.int32),
     )
 
 
