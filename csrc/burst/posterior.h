@@ -12,15 +12,17 @@
 
 #include "fit.h"
 
+enum { BLOCKS = 7 }; /* summed in one pass: enough to keep the multipliers busy */
+
 typedef struct posterior {
     int length, size, spacing;
     int vectors;            /* in a row of L values */
     int order;              /* L Q unknowns; c[q][l] is number q L + l */
     int pitch;              /* doubles in a row of the precision */
-    real *node_basis;       /* [nodes][size + 3], zeros last */
+    real *node_basis;       /* [nodes][size + BLOCKS - 1], zeros last */
     real *node_gram;        /* [nodes][length][vectors] */
     real *knot_matched;     /* [knots][2][vectors] */
-    real *blocks;           /* [4][length][vectors] */
+    real *blocks;           /* [BLOCKS][length][vectors] */
     real *re, *im;          /* [order][pitch]: the precision, then minus its inverse */
     real *matched, *pivot;  /* [2][pitch] each */
     real *coefficients;     /* [size][2][vectors], in the taps' units */
@@ -54,10 +56,10 @@ static size_t posterior_layout(posterior *p, const dfbe_fit *fit, real *memory)
     p->vectors = width / LANES;
     p->order = length * size;
     p->pitch = whole_vectors(p->order);
-    p->node_basis = carve(memory, &used, nodes * (size + 3));
+    p->node_basis = carve(memory, &used, nodes * (size + BLOCKS - 1));
     p->node_gram = carve(memory, &used, nodes * length * width);
     p->knot_matched = carve(memory, &used, knots * 2 * width);
-    p->blocks = carve(memory, &used, 4 * length * width);
+    p->blocks = carve(memory, &used, BLOCKS * length * width);
     p->re = carve(memory, &used, p->order * p->pitch);
     p->im = carve(memory, &used, p->order * p->pitch);
     p->matched = carve(memory, &used, 2 * p->pitch);
@@ -72,10 +74,11 @@ static size_t posterior_layout(posterior *p, const dfbe_fit *fit, real *memory)
     if (!memory)
         return used;
 
-    memset(memory, 0, used * sizeof *memory);
+    memset(memory, 0, (size_t)(p->node_gram - memory) * sizeof *memory);
+    memset(p->re, 0, (size_t)(p->knot_taps - p->re) * sizeof *memory);
     for (int node = 0; node < nodes; node++)
         for (int q = 0; q < size; q++)
-            p->node_basis[node * (size + 3) + q] =
+            p->node_basis[node * (size + BLOCKS - 1) + q] =
                 (basis->values[node / 2 * basis->columns + q] +
                  basis->values[(node + 1) / 2 * basis->columns + q]) /
                 2;
@@ -120,19 +123,21 @@ static void posterior_clear(posterior *p, int knots)
     memset(p->knot_matched, 0, (size_t)(knots * 2 * padded(p)) * sizeof(real));
 }
 
-/* Sums the nodes into the blocks (q, first) to (q, first + 3). */
+/* Sums the nodes into the blocks (q, first) to (q, first + BLOCKS - 1). */
 NOINLINE void sum_blocks(posterior *p, int nodes, int q, int first)
 {
-    const int block = p->length * padded(p);
+    const int block = p->length * padded(p), step = p->size + BLOCKS - 1;
     for (int i = 0; i < block; i += LANES) {
-        vec sum[4] = {v_zero(), v_zero(), v_zero(), v_zero()};
+        vec sum[BLOCKS];
+        for (int j = 0; j < BLOCKS; j++)
+            sum[j] = v_zero();
         const real *basis = p->node_basis, *gram = p->node_gram + i;
-        for (int node = 0; node < nodes; node++, basis += p->size + 3, gram += block) {
+        for (int node = 0; node < nodes; node++, basis += step, gram += block) {
             const vec term = v_mul(v_load(gram), v_set(basis[q]));
-            for (int j = 0; j < 4; j++)
+            for (int j = 0; j < BLOCKS; j++)
                 sum[j] = v_fma(term, v_set(basis[first + j]), sum[j]);
         }
-        for (int j = 0; j < 4; j++)
+        for (int j = 0; j < BLOCKS; j++)
             v_store(p->blocks + j * block + i, sum[j]);
     }
 }
@@ -144,9 +149,9 @@ NOINLINE void assemble(posterior *p, int knots)
     const real *deviation = p->deviation;
     for (int q = 0; q < p->size; q++) {
         for (int other = q; other < p->size; other++) {
-            if ((other - q) % 4 == 0)
+            if ((other - q) % BLOCKS == 0)
                 sum_blocks(p, 2 * knots - 1, q, other);
-            const real *block = p->blocks + (other - q) % 4 * length * width;
+            const real *block = p->blocks + (other - q) % BLOCKS * length * width;
             for (int l = 0; l < length; l++)
                 for (int m = 0; m < length; m++) {
                     const int at = (q * length + l) * p->pitch + other * length + m;
@@ -160,7 +165,7 @@ NOINLINE void assemble(posterior *p, int knots)
             vec sum = v_zero();
             for (int knot = 0; knot < knots; knot++)
                 sum = v_fma(v_load(p->knot_matched + knot * 2 * width + i),
-                            v_set(p->node_basis[2 * knot * (p->size + 3) + q]), sum);
+                            v_set(p->node_basis[2 * knot * (p->size + BLOCKS - 1) + q]), sum);
             v_store(p->symbols + i, sum);
         }
         for (int l = 0; l < length; l++) {
@@ -177,6 +182,7 @@ NOINLINE void invert(posterior *p)
     const int order = p->order, pitch = p->pitch;
     real *re = p->re, *im = p->im, *row_re = p->pivot, *row_im = p->pivot + pitch;
     real *y_re = p->matched, *y_im = p->matched + pitch;
+    real determinant = 1;
     p->log_determinant = 0;
     for (int k = 0; k < order; k++) {
         for (int j = 0; j < order; j++) {
@@ -185,7 +191,11 @@ NOINLINE void invert(posterior *p)
         }
         const real pivot = row_re[k] > 1 ? row_re[k] : 1, inverse = 1 / pivot;
         const real pivot_y[2] = {y_re[k], y_im[k]};
-        p->log_determinant += log(pivot);
+        determinant *= pivot;
+        if (determinant > 1e200 || k == order - 1) {
+            p->log_determinant += log(determinant);
+            determinant = 1;
+        }
         for (int i = 0; i < order; i++) {
             const real factor_re = row_re[i] * inverse, factor_im = -row_im[i] * inverse;
             const cvec factor = c_set(factor_re, factor_im);
@@ -229,7 +239,7 @@ NOINLINE void expand(posterior *p, int knots)
         }
     }
     for (int knot = 0; knot < knots; knot++) {
-        const real *basis = p->node_basis + 2 * knot * (size + 3);
+        const real *basis = p->node_basis + 2 * knot * (size + BLOCKS - 1);
         for (int i = 0; i < width; i += LANES) {
             cvec tap = c_zero();
             vec variance = v_zero();
