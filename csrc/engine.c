@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "track/tracker.h"
+
 enum { ALIGNMENT = 64 };
 
 struct dfbe_block {
@@ -27,6 +29,9 @@ void *dfbe_allocate(dfbe_engine *engine, size_t count, size_t size)
 
 void dfbe_engine_close(dfbe_engine *engine)
 {
+    if (engine->tracker)
+        dfbe_engine_close(&engine->tracker->detector);
+    engine->tracker = NULL;
     while (engine->blocks) {
         struct dfbe_block *next = engine->blocks->next;
         free(engine->blocks);
@@ -112,6 +117,8 @@ static dfbe_status build(dfbe_engine *engine, dfbe_error *error)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "the constellation's points must be finite, with a standard deviation "
                          "from 1e-12 to 1e12 and a mean of at most 1e4 times that");
+    if (config->training || config->training_count)
+        engine->method = &dfbe_tracking;
     return engine->method->prepare(engine, error);
 }
 

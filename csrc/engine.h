@@ -48,6 +48,7 @@ typedef struct dfbe_plan {
 } dfbe_plan;
 
 typedef struct dfbe_engine dfbe_engine;
+struct dfbe_period;
 
 typedef struct dfbe_method {
     const char *name;
@@ -64,6 +65,9 @@ typedef struct dfbe_target {
     /* The index of the first value outside [low, high], or `count`. */
     size_t (*find_outside)(const void *values, size_t count, double low, double high,
                            bool nan_is_inside);
+    /* See track/period.h. */
+    void (*predict_period)(const dfbe_engine *engine, struct dfbe_period *period);
+    void (*compare_period)(const dfbe_engine *engine, struct dfbe_period *period);
 } dfbe_target;
 
 struct dfbe_engine {
@@ -78,6 +82,8 @@ struct dfbe_engine {
     void *work;     /* the method's scratch, which carries nothing from job to job */
     void *past;     /* the last channel_length - 1 decisions, complex, on the alphabet's scale */
     void *data_row; /* a row of FIELD_KNOWN that says "data" */
+
+    struct dfbe_tracker *tracker; /* with training; it does carry state from job to job */
 
     dfbe_job jobs[DFBE_MAX_LANES];
     int job_count;

@@ -11,6 +11,8 @@ static void locate(void *source, size_t next, dfbe_job *job)
 static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t frames, int guard,
                             const dfbe_output *output, dfbe_error *error)
 {
+    if (engine->tracker)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "training needs a stream, not whole frames");
     const size_t guard_rows = guard ? (size_t)engine->config.channel_length - 1 : 0;
     if (input->count < guard_rows)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,

@@ -1,7 +1,7 @@
 /* Saves, loads and copies a stream.
  *
- * The state is raw input and decisions, never an intermediate result, so it moves between
- * instruction sets. Format version 1, in the machine's byte order:
+ * The state is raw input, decisions and estimates, never a kernel's intermediate result, so it
+ * moves between instruction sets. Format version 1, in the machine's byte order:
  *
  *     header     the uint32 words of `struct header`
  *     past       channel_length - 1 complex decisions, oldest first, divided by the standard
@@ -9,11 +9,13 @@
  *     for each of samples, taps, noise_var and known:
  *         the latest row, if its bit in `has_latest` is set
  *         `held` rows, if its bit in `has_rows` is set; otherwise they equal the latest
+ *     tracker    with training, the doubles that track/tracker.h describes
  */
 #include <stdlib.h>
 #include <string.h>
 
 #include "stream.h"
+#include "track/tracker.h"
 
 enum { STATE_VERSION = 1 };
 
@@ -27,6 +29,11 @@ static size_t past_size(const dfbe_engine *engine)
     return (size_t)(engine->config.channel_length - 1) * 2 * engine->real_size;
 }
 
+static size_t tracker_size(const dfbe_engine *engine)
+{
+    return engine->tracker ? engine->tracker->state_size : 0;
+}
+
 static size_t latest_rows(const header *header, int f) { return header->has_latest >> f & 1; }
 
 static size_t stored_rows(const header *header, int f)
@@ -36,7 +43,7 @@ static size_t stored_rows(const header *header, int f)
 
 static size_t state_size(const dfbe_engine *engine, const header *header)
 {
-    size_t size = sizeof *header + past_size(engine);
+    size_t size = sizeof *header + past_size(engine) + tracker_size(engine);
     for (int f = 0; f < FIELD_COUNT; f++)
         size += (latest_rows(header, f) + stored_rows(header, f)) * engine->row_size[f];
     return size;
@@ -83,6 +90,8 @@ size_t dfbe_stream_save(const dfbe_stream *stream, void *buffer, size_t capacity
         to = put(to, stream->backlog[f].latest, latest_rows(&header, f) * engine->row_size[f]);
         to = put(to, stream->backlog[f].rows, stored_rows(&header, f) * engine->row_size[f]);
     }
+    if (engine->tracker)
+        put(to, engine->tracker->state, tracker_size(engine));
     return size;
 }
 
@@ -96,7 +105,9 @@ static bool fits(const dfbe_stream *stream, const header *saved, size_t size)
         saved->held - saved->decided > dfbe_stream_latency(stream))
         return false;
     for (int f = 0; f < FIELD_COUNT; f++)
-        if (dfbe_field_lasts(f) ? saved->held && !latest_rows(saved, f) : latest_rows(saved, f))
+        if (!dfbe_field_lasts(f)     ? latest_rows(saved, f)
+            : stream->engine.tracker ? stored_rows(saved, f)
+                                     : saved->held && !latest_rows(saved, f))
             return false;
     return stored_rows(saved, FIELD_SAMPLES) == saved->held &&
            size == state_size(&stream->engine, saved);
@@ -114,7 +125,9 @@ dfbe_status dfbe_stream_load(dfbe_stream *stream, const void *buffer, size_t siz
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "the saved state has format version %lu, but this release reads %d",
                          (unsigned long)header.version, STATE_VERSION);
-    if (!fits(stream, &header, size))
+    if (!fits(stream, &header, size) ||
+        (engine->tracker &&
+         !dfbe_tracker_accepts(engine, (const char *)buffer + size - tracker_size(engine))))
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "the saved state is damaged, or from a stream with other settings");
 
@@ -129,6 +142,8 @@ dfbe_status dfbe_stream_load(dfbe_stream *stream, const void *buffer, size_t siz
         from = take(backlog->latest, from, latest_rows(&header, f) * engine->row_size[f]);
         from = take(backlog->rows, from, backlog->varied * engine->row_size[f]);
     }
+    if (engine->tracker)
+        take(engine->tracker->state, from, tracker_size(engine));
     return DFBE_OK;
 }
 

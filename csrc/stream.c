@@ -5,6 +5,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "track/tracker.h"
+
 /* A block being processed. Rows are numbered from the start of the backlog. */
 typedef struct block {
     dfbe_stream *stream;
@@ -119,6 +121,15 @@ static void keep_rest(const block *block, const dfbe_cursor *cursor)
                        dfbe_field_at(block->field[f], cursor->rows - block->start - 1).data);
 }
 
+/* Makes a tracker's channel the latest. No job reads it there. */
+static void show_tracked(dfbe_stream *stream)
+{
+    dfbe_backlog *taps = &stream->backlog[FIELD_TAPS], *noise = &stream->backlog[FIELD_NOISE];
+    if (stream->engine.tracker &&
+        dfbe_tracker_report(stream->engine.tracker, taps->latest, noise->latest))
+        taps->has_latest = noise->has_latest = true;
+}
+
 size_t dfbe_stream_process_count(const dfbe_stream *stream, size_t count)
 {
     return dfbe_decidable(&stream->engine.plan, stream->held - stream->decided + count);
@@ -137,7 +148,11 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
                                    error)) ||
         (status = dfbe_read_input(engine, &input, 1, block.field, frame_step, error)))
         return status;
-    for (int f = FIELD_TAPS; f <= FIELD_NOISE && input.count; f++)
+    if (engine->tracker && (input.taps || input.noise_var))
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "%s cannot be given along with training, from which it is learned",
+                         input.taps ? "taps" : "noise_var");
+    for (int f = FIELD_TAPS; f <= FIELD_NOISE && input.count && !engine->tracker; f++)
         if (!block.field[f].data && !stream->backlog[f].has_latest)
             return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                              "%s is missing: give it with this block or before",
@@ -151,6 +166,8 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
     dfbe_schedule(engine, &cursor);
     dfbe_run_jobs(engine);
     keep_rest(&block, &cursor);
+    if (cursor.output)
+        show_tracked(stream);
     return DFBE_OK;
 }
 
@@ -160,6 +177,8 @@ static void restart(dfbe_stream *stream)
     stream->decided = 0;
     const dfbe_engine *engine = &stream->engine;
     memset(engine->past, 0, (size_t)engine->config.channel_length * 2 * engine->real_size);
+    if (engine->tracker)
+        dfbe_tracker_restart(engine->tracker);
 }
 
 static size_t guard_rows(const dfbe_stream *stream, int guard)
@@ -192,6 +211,7 @@ dfbe_status dfbe_stream_flush(dfbe_stream *stream, int guard, const dfbe_output 
         .next = stream->decided, .rows = stream->held, .locate = locate, .source = &block};
     dfbe_schedule_end(engine, &cursor, tail);
     dfbe_run_jobs(engine);
+    show_tracked(stream);
     restart(stream);
     return DFBE_OK;
 }

@@ -23,6 +23,8 @@ cdef extern from "dfbe.h" nogil:
         const char *method
         int window, survivors, branches
         dfbe_precision precision
+        const void *training
+        size_t training_count
 
     ctypedef struct dfbe_input:
         size_t size, count

@@ -30,6 +30,7 @@ class Config:
         branches: int,
         dtype: np.dtype[Any],
         layout: tuple[tuple[int, np.dtype[Any], int], ...],
+        training: bytes | None = None,
     ) -> None: ...
     def equalize(
         self,

@@ -158,13 +158,13 @@ cdef class Config:
     """The settings, and for each output wanted its slot, dtype and values per symbol."""
 
     cdef _c.dfbe_config c
-    cdef bytes points, method
+    cdef bytes points, method, training
     cdef size_t real_size
     cdef object dtype, real_dtype
     cdef tuple layout
 
     def __cinit__(self, bytes points, int channel_length, str method, int window, int survivors,
-                  int branches, dtype, tuple layout):
+                  int branches, dtype, tuple layout, bytes training=None):
         self.points, self.method, self.layout = points, method.encode(), layout
         self.dtype, self.real_dtype = dtype, numpy.dtype(dtype.char.lower())
         self.real_size = self.real_dtype.itemsize
@@ -177,6 +177,10 @@ cdef class Config:
         self.c.survivors = survivors
         self.c.branches = branches
         self.c.precision = _c.DFBE_DOUBLE if self.real_size == 8 else _c.DFBE_FLOAT
+        if training is not None:
+            self.training = training
+            self.c.training = PyBytes_AsString(training)
+            self.c.training_count = len(training) // (2 * self.real_size)
 
     cdef tuple make_outputs(self, Views *views, _c.dfbe_output *to, size_t symbols, tuple out):
         """Points `to` at new arrays, or at those of `out`. None if they cannot be used."""

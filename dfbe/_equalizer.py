@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from dfbe import _checks, _core
 from dfbe._checks import Array
 from dfbe._constellation import Constellation
-from dfbe._inputs import Inputs
+from dfbe._inputs import Inputs, training_symbols
 from dfbe._outputs import Outputs
 from dfbe._settings import Settings, length_of
 
@@ -34,10 +34,14 @@ class Equalizer:
     taps
         The channel to start with: shape ``(L,)``, or ``(branches, L)``.
     channel_length
-        L, if the taps come with the blocks instead.
+        L, if the taps come with the blocks instead, or are learned from `training`.
     noise_var
         ``E|noise|**2`` in the samples' units, as a number or one for each branch. It may come
         with the blocks instead.
+    training
+        The symbols that every stream starts with: at least ``2 L + 2``, of any values. Taps,
+        noise and a carrier offset are then learned from them, and tracked from the decisions
+        and any `known` symbols. The training comes out like any other known symbols.
     method
         ``"beam"`` gives nearly maximum likelihood. ``"aml"`` is the A-ML-DFBE. The baselines
         are ``"dfe"``, ``"zf-dfe"``, ``"lmmse"``, ``"zf"``, ``"bad"`` and ``"mlse"``.
@@ -71,6 +75,7 @@ class Equalizer:
         taps: ArrayLike | None = None,
         channel_length: int | None = None,
         noise_var: ArrayLike | None = None,
+        training: ArrayLike | None = None,
         method: str = "beam",
         window: int | None = None,
         survivors: int = 8,
@@ -78,6 +83,14 @@ class Equalizer:
         branches: int = 1,
         dtype: DTypeLike = np.complex64,
     ) -> None:
+        if training is not None:
+            for name, value in ("taps", taps), ("noise_var", noise_var):
+                if value is not None:
+                    raise ValueError(
+                        f"{name} cannot be given along with training, from which it is learned"
+                    )
+            if channel_length is None:
+                raise ValueError("training needs channel_length, the number of taps to learn")
         if taps is not None:
             length = length_of(taps)
             if channel_length not in (None, length):
@@ -91,7 +104,11 @@ class Equalizer:
         self._settings = settings
         self._outputs = Outputs(output, settings)
         self._lock = threading.Lock()
-        self._stream = _core.Stream(settings.to_core(self._outputs.layout))
+        self._training = None if training is None else training_symbols(training, settings.dtype)
+        try:
+            self._stream = _core.Stream(settings.to_core(self._outputs.layout, self._training))
+        except _core.RangeError as error:
+            raise ValueError(str(error)) from None
 
         most_axes = 1 + (settings.branches > 1)
         for name, value, axes in (
@@ -169,7 +186,8 @@ class Equalizer:
         """End the stream and return the symbols held back.
 
         `guard` says that the last L - 1 samples were only the channel's tail, so L - 1 fewer
-        symbols come out. The next block starts a new stream, on the latest taps and noise_var.
+        symbols come out. The next block starts a new stream, on the latest taps and noise_var,
+        or with the training again.
         """
         guard = _checks.flag("guard", guard)
         with self._lock:
@@ -194,7 +212,10 @@ class Equalizer:
 
     @property
     def taps(self) -> Array | None:
-        """A copy of the latest taps, ``(L,)`` or ``(branches, L)``; None before any."""
+        """A copy of the latest taps, ``(L,)`` or ``(branches, L)``; None before any.
+
+        With `training` they are the estimate for the sample after the last symbol returned.
+        """
         with self._lock:
             data = self._stream.taps()
         if data is None:
@@ -204,7 +225,10 @@ class Equalizer:
 
     @property
     def noise_var(self) -> float | Array | None:
-        """The latest noise variance, as an array if the branches differ; None before any."""
+        """The latest noise variance, as an array if the branches differ; None before any.
+
+        With `training` it is an estimate, which includes the error of the taps.
+        """
         with self._lock:
             data = self._stream.noise_var()
         if data is None:
@@ -225,6 +249,7 @@ class Equalizer:
         arguments = {
             **vars(settings),
             "dtype": settings.dtype.name,
+            "training": self._training,
             "output": outputs.names[0] if outputs.single else outputs.names,
         }
         with self._lock:

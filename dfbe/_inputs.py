@@ -22,6 +22,15 @@ def contiguous(array: Array, dtype: np.dtype[Any]) -> Array:
         return array.astype(dtype, order="C")
 
 
+def training_symbols(training: ArrayLike, dtype: np.dtype[Any]) -> Array:
+    """Return a checked copy of `training`. The C library judges whether it is enough."""
+    array = _checks.numbers("training", training)
+    if array.ndim != 1:
+        raise ValueError(f"training must be a 1-D array of symbols, got shape {array.shape}")
+    _checks.require("training", array, np.isfinite(array), "finite")
+    return contiguous(array, dtype).copy()
+
+
 class Inputs:
     """The arrays of one call.
 

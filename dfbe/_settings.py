@@ -49,7 +49,11 @@ class Settings:
     def real_dtype(self) -> np.dtype[Any]:
         return np.dtype(self.dtype.char.lower())
 
-    def to_core(self, layout: tuple[tuple[int, np.dtype[Any], int], ...]) -> _core.Config:
+    def to_core(
+        self,
+        layout: tuple[tuple[int, np.dtype[Any], int], ...],
+        training: _checks.Array | None = None,
+    ) -> _core.Config:
         return _core.Config(
             self.constellation.points.tobytes(),
             self.channel_length,
@@ -59,6 +63,7 @@ class Settings:
             self.branches,
             self.dtype,
             layout,
+            None if training is None else training.tobytes(),
         )
 
 

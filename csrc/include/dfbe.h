@@ -56,6 +56,11 @@ typedef struct dfbe_config {
     int survivors;      /* 0 is 8 */
     int branches;       /* 0 is 1 */
     dfbe_precision precision;
+    /* complex [training_count]: the symbols that every stream starts with. A stream with training
+     * learns and tracks the taps and the noise variance, and refuses them as input. It needs
+     * at least 2 channel_length + 2 symbols. dfbe_equalize takes none. */
+    const void *training;
+    size_t training_count;
 } dfbe_config;
 
 /* Bits of dfbe_input.per_sample and dfbe_input.per_frame. */
@@ -143,11 +148,13 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *input,
 size_t dfbe_stream_flush_count(const dfbe_stream *stream, int guard);
 
 /* Decides what is held back and starts a new stream on the latest taps and noise variance.
+ * With training, the new stream starts with that again.
  * A non-zero `guard` says that the last channel_length - 1 samples carry no new symbols. */
 dfbe_status dfbe_stream_flush(dfbe_stream *stream, int guard, const dfbe_output *output,
                               dfbe_error *error);
 
 /* The latest taps and noise variance, laid out as in dfbe_input; NULL if none were given.
+ * With training they are the estimates just after the last symbol decided; NULL before any.
  * The pointers are valid until the next call that changes the stream. */
 const void *dfbe_stream_taps(const dfbe_stream *stream);
 const void *dfbe_stream_noise_var(const dfbe_stream *stream);

@@ -25,8 +25,9 @@ PRAGMA(GCC target(X86_FEATURES))
 
 #include "../kernels/range.h"
 #include "../methods/methods.h"
+#include "../kernels/residual.h"
 
-const dfbe_target TARGET = {LANES, methods, find_outside};
+const dfbe_target TARGET = {LANES, methods, find_outside, predict_period, compare_period};
 
 #if defined(X86_FEATURES) && defined(__clang__)
 #pragma clang attribute pop
