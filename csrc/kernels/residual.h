@@ -98,8 +98,9 @@ static void predict_period(const dfbe_engine *engine, dfbe_period *p)
         slope[i + 1] = (real)(p->slope[i / 2].im * unscale);
     }
     /* A row's last vector spills into the next row, which then overwrites it. */
-    vec row = v_set((real)-p->before);
-    for (int n = p->before + p->rows; n; n--, to += width, row = v_add(row, v_set(1)))
+    vec row = v_set((real)p->tap_first);
+    const vec spacing = v_set((real)p->tap_spacing);
+    for (int n = p->tap_count; n; n--, to += width, row = v_add(row, spacing))
         for (int i = 0; i < width; i += LANES)
             v_store(to + i, v_fma(v_load(slope + i), row, v_load(level + i)));
 }

@@ -17,8 +17,8 @@ void dfbe_bank_start(dfbe_bank *bank, int length, const cplx *taps, double level
                      double slope_var, int rows)
 {
     for (int k = 0; k < FILTERS; k++) {
-        /* Rayleigh taps that suit this filter have slopes of about this variance. */
-        const double fading = 16 * bandwidth[k] * bandwidth[k] * bandwidth[k];
+        /* A wider filter expects steeper slopes: a few times its variance once settled. */
+        const double fading = 4 * bandwidth[k] * bandwidth[k] * bandwidth[k];
         bank->slope_var[k] = slope_var + fading;
         bank->covariance[k] = -bank->slope_var[k] * rows / 2;
         bank->level_var[k] = level_var - bank->covariance[k] * rows / 2;
@@ -128,7 +128,7 @@ void dfbe_bank_advance(dfbe_bank *bank, int length, int rows, double spin)
 void dfbe_bank_coast(dfbe_bank *bank, int length, int rows)
 {
     for (int k = 0; k < FILTERS; k++) {
-        const double keep = 1 / (1 + bandwidth[k] * rows);
+        const double keep = 1 / (1 + greater(bandwidth[k], 1.0 / 256) * rows);
         bank->covariance[k] *= keep;
         bank->level_var[k] = lesser(bank->level_var[k] + bandwidth[k] * bandwidth[k] * rows,
                                     greater(bank->level_var[k], 1));

@@ -42,7 +42,8 @@ void dfbe_bank_update(dfbe_bank *bank, int length, const cplx *measured, double 
 /* Moves `rows` rows on, and into a frame that turns faster by `spin` radians a row. */
 void dfbe_bank_advance(dfbe_bank *bank, int length, int rows, double spin);
 
-/* Moves on without a measurement. Slopes die away, so that the levels stay bounded. */
+/* Moves on without a measurement. Slopes die away, so that the levels stay
+ * bounded. */
 void dfbe_bank_coast(dfbe_bank *bank, int length, int rows);
 
 void dfbe_bank_scale(dfbe_bank *bank, int length, double factor);

@@ -11,6 +11,9 @@
 
 /* The share of the noise that predicting a whole period ahead may add to it. */
 #define STALENESS 0.1
+/* An offset below this, in radians a row, may be only the error of a mature estimate. It must not
+ * turn the taps through a long silence. */
+#define NO_OFFSET 5e-5
 
 static double tap_energy(const dfbe_tracker *t, int branch)
 {
@@ -47,6 +50,18 @@ int dfbe_follow_predict(dfbe_tracker *t)
     while (rows > t->shortest && (4 * rows > t->course->age || too_stale(t, rows)))
         rows /= 2;
     return rows;
+}
+
+bool dfbe_follow_is_steady(const dfbe_tracker *t, int rows)
+{
+    for (int b = 0; b < t->branches; b++) {
+        double slope = 0;
+        for (int l = 0; l < t->length; l++)
+            slope += z_norm(t->period.slope[b * t->length + l]);
+        if (!(slope * rows * rows < 0.02 * t->branch[b].noise))
+            return false;
+    }
+    return true;
 }
 
 /* Gives the bank the period's measurement, with its information scaled by `trust`. */
@@ -124,19 +139,19 @@ void dfbe_follow_correct(dfbe_tracker *t)
 {
     const dfbe_period *p = &t->period;
     course *c = t->course;
-    const double rows = p->count, slowly = rows / (rows + c->age + 64);
-    const double quickly = rows / (rows + lesser(c->age + 16, 256));
-    bool silent[DFBE_MAX_BRANCHES], any_heard = false;
-    for (int b = 0; b < t->branches; b++) {
-        silent[b] = is_silent(t, b);
-        any_heard |= !silent[b] && p->heard[b] > 0;
-    }
-    const double spin = any_heard ? slowly * common_spin(t) : 0;
+    const double rows = p->count, slowly = rows / (rows + c->age + 256);
+    const double quickly = rows / (rows + lesser(c->age + 16, 128));
+    bool any_heard = false;
+    for (int b = 0; b < t->branches; b++)
+        any_heard |= p->heard[b] > 0 && !is_silent(t, b);
+    /* In silence the slopes die away, so the carrier takes over their rotation at once. */
+    const double spin = (any_heard ? slowly : 1) * common_spin(t);
 
     c->alarm = 0;
     for (int b = 0; b < t->branches; b++) {
         branch_state *branch = &t->branch[b];
         if (!any_heard) {
+            dfbe_bank_advance(bank_of(t, b), t->length, 0, spin);
             dfbe_bank_coast(bank_of(t, b), t->length, p->count);
             continue;
         }
@@ -152,7 +167,9 @@ void dfbe_follow_correct(dfbe_tracker *t)
         branch->power += slowly * (tap_energy(t, b) - branch->power);
         rescale(t, b);
     }
-    c->phase = wrapped(c->phase + rows * c->frequency);
+    if (any_heard || fabs(c->frequency) * c->heard > NO_OFFSET * LONG_AGO)
+        c->phase = wrapped(c->phase + rows * c->frequency);
     c->frequency = wrapped(c->frequency + spin);
     c->age = lesser(c->age + rows, LONG_AGO);
+    c->heard = lesser(c->heard + (any_heard ? rows : 0), LONG_AGO);
 }

@@ -22,8 +22,10 @@ typedef struct dfbe_period {
     double gain[DFBE_MAX_BRANCHES];
     const void *raw; /* row 0 of the caller's samples */
 
-    /* What `predict` makes of it for the detector, from row -before on. */
+    /* What `predict` makes of it for the detector: the samples from row -before on, and the taps
+     * at `tap_count` rows that lie `tap_spacing` apart from `tap_first` on. */
     void *samples, *taps;
+    int tap_first, tap_spacing, tap_count;
 
     /* What `compare` reads: the `count` decisions in the caller's units, and the L - 1 before
      * them, which it replaces with the last L - 1. */

@@ -149,6 +149,29 @@ static dfbe_output output_from(const dfbe_engine *engine, size_t first)
     return output;
 }
 
+/* Fills in the fields that the tracker supplies, for jobs of `share` symbols. Returns whether the
+ * taps change so little that they have one row for each job, which is faster to read. */
+static bool predict(const dfbe_engine *engine, int share, dfbe_field field[FIELD_COUNT])
+{
+    dfbe_tracker *t = engine->tracker;
+    dfbe_period *p = &t->period;
+    const dfbe_plan *plan = &t->detector.plan;
+    const size_t *row_size = engine->row_size;
+    const bool steady = dfbe_follow_is_steady(t, share + plan->lookahead / 2);
+    p->tap_first = steady ? (share + t->length) / 2 : -p->before;
+    p->tap_spacing = steady ? share : 1;
+    p->tap_count = steady ? (p->count + share - 1) / share : p->before + p->rows;
+    engine->target->predict_period(engine, p);
+    for (int b = 0; b < t->branches; b++)
+        put_real(t, t->noise, b, t->branch[b].noise);
+    const dfbe_field samples = {p->samples, row_size[FIELD_SAMPLES]};
+    const dfbe_field taps = {p->taps, row_size[FIELD_TAPS]};
+    field[FIELD_SAMPLES] = dfbe_field_at(samples, (size_t)p->before);
+    field[FIELD_TAPS] = dfbe_field_at(taps, steady ? 0 : (size_t)p->before);
+    field[FIELD_NOISE] = (dfbe_field){t->noise, 0};
+    return steady;
+}
+
 /* Decides the period, which starts the `rest` of a job, as jobs that fill the lanes. */
 static void decide(const dfbe_engine *engine, const dfbe_job *rest)
 {
@@ -156,24 +179,16 @@ static void decide(const dfbe_engine *engine, const dfbe_job *rest)
     dfbe_engine *detector = &t->detector;
     dfbe_period *p = &t->period;
     const dfbe_plan *plan = &detector->plan;
-    const size_t *row_size = engine->row_size;
     const int lanes = engine->target->lanes;
     const int share =
         dfbe_min(dfbe_max((p->count + lanes - 1) / lanes, t->shortest / 2), plan->segment);
-
+    dfbe_field field[FIELD_COUNT];
+    memcpy(field, rest->field, sizeof field);
+    const bool steady = predict(engine, share, field);
     detector->output = output_from(engine, rest->output);
     if (!detector->output.symbols)
         detector->output.symbols = t->decided;
     p->decided = detector->output.symbols;
-    for (int b = 0; b < t->branches; b++)
-        put_real(t, t->noise, b, t->branch[b].noise);
-    dfbe_field field[FIELD_COUNT];
-    memcpy(field, rest->field, sizeof field);
-    field[FIELD_SAMPLES] =
-        dfbe_field_at((dfbe_field){p->samples, row_size[FIELD_SAMPLES]}, (size_t)p->before);
-    field[FIELD_TAPS] =
-        dfbe_field_at((dfbe_field){p->taps, row_size[FIELD_TAPS]}, (size_t)p->before);
-    field[FIELD_NOISE] = (dfbe_field){t->noise, 0};
 
     for (int first = 0; first < p->count; first += share) {
         dfbe_job *job = &detector->jobs[detector->job_count++];
@@ -185,6 +200,9 @@ static void decide(const dfbe_engine *engine, const dfbe_job *rest)
         job->sent = dfbe_min(rest->sent - first, job->rows);
         for (int f = 0; f < FIELD_COUNT; f++)
             job->field[f] = dfbe_field_at(field[f], (size_t)first);
+        if (steady)
+            job->field[FIELD_TAPS] =
+                (dfbe_field){dfbe_field_at(field[FIELD_TAPS], (size_t)(first / share)).data, 0};
         if (detector->job_count == lanes || first + share >= p->count) {
             detector->method->run(detector);
             detector->job_count = 0;
@@ -214,7 +232,6 @@ static void run_period(const dfbe_engine *engine, dfbe_job *rest, bool pilots)
         return;
     p->before = dfbe_min(rest->before, t->detector.plan.history);
     p->rows = dfbe_min(rest->rows, p->count + t->detector.plan.lookahead);
-    engine->target->predict_period(engine, p);
     decide(engine, rest);
     engine->target->compare_period(engine, p);
     dfbe_follow_correct(t);
@@ -243,6 +260,9 @@ static void tracker_run(dfbe_engine *engine)
         dfbe_job rest = engine->jobs[i];
         const double position = t->course->position;
         rest.field[FIELD_KNOWN] = known_symbols(engine, &rest);
+        const bool pilots = any_known(engine, &rest);
+        if (!pilots && !rest.before) /* spares the detector from reading them */
+            rest.field[FIELD_KNOWN] = (dfbe_field){engine->data_row, 0};
         if (position == 0) {
             const size_t rows = (size_t)dfbe_min(rest.sent, t->longest);
             dfbe_acquire_design(t, engine->config.training,
@@ -251,7 +271,7 @@ static void tracker_run(dfbe_engine *engine)
             dfbe_acquire_adopt(t);
         }
         t->course->position = lesser(position + rest.count, last_position(engine));
-        for (const bool pilots = any_known(engine, &rest); rest.count;)
+        while (rest.count)
             run_period(engine, &rest, pilots);
     }
 }

@@ -20,6 +20,7 @@
 typedef struct course {
     double position;         /* symbols decided, counted up to the end of the training */
     double age;              /* rows followed since the channel was acquired; stops at LONG_AGO */
+    double heard;            /* the same, without those of silence */
     double phase, frequency; /* the carrier, as in dfbe_period */
     double alarm;            /* 1 if the last period missed its prediction by far */
     cplx pilot_sum;          /* recent pilots, correlated with their predicted echoes */
@@ -108,6 +109,8 @@ void dfbe_acquire_adopt(dfbe_tracker *t);
 /* follow.c */
 /* Fills in the period's prediction, and returns for how many rows it should be used. */
 int dfbe_follow_predict(dfbe_tracker *t);
+/* Whether the predicted taps change by far less than the noise over `rows` rows. */
+bool dfbe_follow_is_steady(const dfbe_tracker *t, int rows);
 /* Learns from the compared period, and moves to its end. */
 void dfbe_follow_correct(dfbe_tracker *t);
 
