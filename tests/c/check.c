@@ -7,7 +7,7 @@
 #include <string.h>
 
 /* Streams the link in random blocks, moving to a copy of the stream halfway. */
-static void stream_link(const test_link *link, int guard, size_t largest, const dfbe_output *output)
+void stream_link(const test_link *link, int guard, size_t largest, const dfbe_output *output)
 {
     const dfbe_config *config = &link->config;
     dfbe_stream *stream, *copy = NULL;
@@ -191,10 +191,13 @@ static void run_all(dfbe_config config)
         config.branches = cases[i].branches;
         run(blocks_do_not_matter, config, cases[i].points);
         run(agrees_with_scalar, config, cases[i].points);
+        run(training_ignores_blocks, config, cases[i].points);
+        run(training_follows_the_channel, config, cases[i].points);
     }
     config.channel_length = 3;
     run(survives_failed_allocations, config, QPSK);
     run(refuses_bad_calls, config, QPSK);
+    run(training_refuses_bad_calls, config, QPSK);
 }
 
 int main(void)

@@ -42,4 +42,12 @@ dfbe_output output_from(const dfbe_config *config, dfbe_output output, size_t fi
 bool outputs_equal(const dfbe_config *config, const dfbe_output *a, const dfbe_output *b);
 void output_destroy(dfbe_output *output);
 
+/* Streams the link in random blocks of up to `largest`, watching allocations and latency. */
+void stream_link(const test_link *link, int guard, size_t largest, const dfbe_output *output);
+
+/* training.c */
+void training_ignores_blocks(dfbe_config config, point_set points);
+void training_follows_the_channel(dfbe_config config, point_set points);
+void training_refuses_bad_calls(dfbe_config config, point_set points);
+
 #endif

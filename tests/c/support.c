@@ -131,6 +131,8 @@ dfbe_input link_slice(const test_link *link, size_t first, size_t count)
     input.taps = (const char *)input.taps + first * 2 * row * (size_t)link->config.channel_length;
     input.noise_var = (const char *)input.noise_var + first * row;
     input.known = (const char *)input.known + first * 2 * size;
+    if (link->config.training)
+        input.taps = input.noise_var = NULL;
     return input;
 }
 
