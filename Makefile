@@ -18,6 +18,7 @@ bench: $(VENV)/.built
 	$(BIN)/python -m bench.stream
 	$(BIN)/python -m bench.simulation
 	$(BIN)/python -m bench.viterbi
+	$(BIN)/python -m bench.training
 
 lint: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -2,8 +2,8 @@
 
 It loads the .npz file named on the command line, which holds `kind` (a key of BUILDERS),
 `samples`, `points` and that builder's own arrays. For each line "time" on standard input it runs
-the flowgraph into a null sink, and for "save" into the same file, as `symbols`. Then it answers
-with a line.
+the flowgraph into a null sink, and for "save" into the same file, as `symbols`. For "load" it
+reads the file again. Then it answers with a line.
 """
 
 from __future__ import annotations
@@ -12,7 +12,10 @@ import sys
 from typing import Any
 
 import numpy as np
+import pmt
 from gnuradio import blocks, digital, gr, trellis
+
+TRAINING_TAG = "training"
 
 
 def viterbi(case: Any) -> tuple[Any, int]:
@@ -27,7 +30,20 @@ def viterbi(case: Any) -> tuple[Any, int]:
     return block, gr.sizeof_char
 
 
-BUILDERS = {"viterbi": viterbi}
+def nlms_dfe(case: Any) -> tuple[Any, int]:
+    """The adaptive DFE, trained from the tagged sample on and then by its decisions."""
+    # Its own QPSK has the fastest slicer, and is `points` at another size.
+    qpsk = digital.constellation_qpsk()
+    size = abs(qpsk.points()[0]) / abs(case["points"][0])
+    algorithm = digital.adaptive_algorithm_nlms(qpsk.base(), float(case["step"])).base()
+    training = (size * case["training"]).tolist()
+    block = digital.decision_feedback_equalizer(
+        int(case["forward"]), int(case["feedback"]), 1, algorithm, True, training, TRAINING_TAG
+    )
+    return block, gr.sizeof_gr_complex
+
+
+BUILDERS = {"viterbi": viterbi, "nlms_dfe": nlms_dfe}
 
 
 def run(case: Any, source: Any, save: bool) -> Any:
@@ -44,13 +60,22 @@ def run(case: Any, source: Any, save: bool) -> Any:
     return None
 
 
-def main() -> None:
+def load() -> tuple[Any, Any]:
     case = dict(np.load(sys.argv[1]))
-    source = blocks.vector_source_c(case["samples"])
+    tags = []
+    if "delay" in case:
+        tag = int(case["delay"]), pmt.intern(TRAINING_TAG), pmt.PMT_T, pmt.PMT_F
+        tags.append(gr.tag_utils.python_to_tag(tag))
+    return case, blocks.vector_source_c(case["samples"], False, 1, tags)
+
+
+def main() -> None:
+    case, source = load()
     print("ready", flush=True)
     for line in sys.stdin:
-        symbols = run(case, source, line.strip() == "save")
-        if symbols is not None:
+        if line.strip() == "load":
+            case, source = load()
+        elif (symbols := run(case, source, line.strip() == "save")) is not None:
             np.savez(sys.argv[1], symbols=symbols)
         print("done", flush=True)
 

@@ -26,9 +26,8 @@ class GnuRadio:
     def __init__(self, kind: str, link: harness.Link, **arrays: Any) -> None:
         self._folder = tempfile.TemporaryDirectory()
         self._file = Path(self._folder.name, "case.npz")
-        np.savez(
-            self._file, kind=kind, samples=link.samples, points=link.constellation.points, **arrays
-        )
+        self._kind = kind
+        self._write(link, arrays)
         python = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
         try:
             self._child = subprocess.Popen(
@@ -43,6 +42,10 @@ class GnuRadio:
         weakref.finalize(self, self._child.communicate)
         self._wait_for("ready")
 
+    def _write(self, link: harness.Link, arrays: dict[str, Any]) -> None:
+        points = link.constellation.points
+        np.savez(self._file, kind=self._kind, samples=link.samples, points=points, **arrays)
+
     def _wait_for(self, word: str) -> None:
         assert self._child.stdout and self._child.stderr
         if not any(line.strip() == word for line in self._child.stdout):
@@ -54,6 +57,11 @@ class GnuRadio:
     def _ask(self, command: str) -> None:
         print(command, file=self._child.stdin, flush=True)
         self._wait_for("done")
+
+    def load(self, link: harness.Link, **arrays: Any) -> None:
+        """Change the samples and settings, without starting another process."""
+        self._write(link, arrays)
+        self._ask("load")
 
     def run(self) -> Iterator[None]:
         """Equalize the samples and drop the result, for `harness.best_times`."""
