@@ -25,12 +25,15 @@ PRAGMA(GCC target(X86_FEATURES))
 
 #include "../kernels/range.h"
 #include "../methods/methods.h"
+#include "../kernels/residual.h"
 
 #if !REAL_IS_FLOAT
 #include "../burst/windows.h"
 #endif
 
-const dfbe_target TARGET = {LANES, methods, find_outside, BY_PRECISION(NULL, fit_channel)};
+const dfbe_target TARGET = {
+    LANES, methods, find_outside, BY_PRECISION(NULL, fit_channel), predict_period, compare_period,
+};
 
 #if defined(X86_FEATURES) && defined(__clang__)
 #pragma clang attribute pop
