@@ -203,14 +203,14 @@ static void add_offsets(acquisition *a, double top)
     const burst_guess first = a->guesses[0];
     const double doppler = a->plan->bases->doppler, apart = fmax(0.4 * doppler, 0.25 / a->extent);
     const int most = (int)(a->plan->max_cfo / apart);
-    for (double below = INFINITY; doppler * a->extent >= 0.5 && a->guess_count < MOST_GUESSES;) {
+    for (double below = INFINITY; a->guess_count < MOST_GUESSES;) {
         double best = top - 2 * CLEAR;
         burst_guess *guess = &a->guesses[a->guess_count];
         guess->lag = -1;
         for (int k = -most; k <= most; k++) {
             const int trial = a->steps + (int)lround(k * apart / cfo_step(a));
             const double value = score(a, trial, first.lag);
-            if (value > best && value < below && fabs(k * apart - first.cfo) > apart / 2) {
+            if (k && value > best && value < below && fabs(k * apart - first.cfo) > apart / 2) {
                 best = value;
                 *guess = (burst_guess){first.lag, trial, k * apart, .needed = false};
             }
@@ -240,9 +240,12 @@ bool dfbe_acquire(acquisition *a, const dfbe_burst_plan *plan, const burst_rows 
         choose_offset(a, &rival);
         a->guesses[a->guess_count++] = rival;
     }
-    if (doppler_is_given(plan) && a->steps)
+    const bool hidden = doppler_is_given(plan) && plan->bases->doppler * a->extent >= 0.5;
+    if (hidden && best->cfo != 0)
+        a->guesses[a->guess_count++] = (burst_guess){best->lag, a->steps, 0, .needed = true};
+    if (hidden && a->steps)
         add_offsets(a, top);
-    else if (fabs(other.cfo - best->cfo) > 0.25 / a->extent)
+    else if (!doppler_is_given(plan) && fabs(other.cfo - best->cfo) > 0.25 / a->extent)
         a->guesses[a->guess_count++] = other;
     if (!doppler_is_given(plan)) /* fast fading looks like any offset, or none */
         a->guesses[a->guess_count++] = (burst_guess){best->lag, a->steps, 0, .fast = true};

@@ -119,7 +119,7 @@ static void accept(attempt *a, dfbe_fit *fit)
     /* Slow fading leaves a carrier offset in the residual. Fast fading takes it into the taps,
      * whose own mean rotation is random, so a given Doppler yields only to a clear one. */
     const bool clear =
-        fabs(fit->rotation) * sqrt(2 * fit->freedom) > 2.5 * TWO_PI * fit->basis.doppler;
+        fabs(fit->rotation) * sqrt(2 * fit->freedom) > 4 * TWO_PI * fit->basis.doppler;
     const double turn = fit->turn_step + (clear || !doppler_is_given(plan) ? fit->rotation : 0);
     const double limit = 1.5 * plan->max_cfo;
     channel->cfo = fmin(fmax(channel->cfo + turn / TWO_PI, -limit), limit);
@@ -185,6 +185,7 @@ void dfbe_learn_from_pilots(attempt *a)
     climb(a);
     for (int round = 0; round < ROUNDS && place(a, false); round++)
         climb(a);
+    a->pilot_noise = sum_of(a->channel.noise, a->rows->branches);
 }
 
 void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)

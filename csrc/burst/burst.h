@@ -99,7 +99,8 @@ typedef struct attempt {
     double *mean, *variance; /* at symbol 0 */
     dfbe_output decisions;
     int32_t *old_indices;
-    double doubt; /* the mean variance of the data symbols */
+    double doubt;       /* the mean variance of the data symbols */
+    double pilot_noise; /* the noise before any decisions */
     void *memory;
     dfbe_status status; /* once it is an error, nothing more is done */
     dfbe_error *error;

@@ -52,13 +52,19 @@ static double score(const attempt *a)
     return fit->evidence + used * (log(energy / fmax(used, 1)) + 1);
 }
 
+/* Whether the decisions are confident, and fit the samples about as well as the pilots did. */
+static bool is_convincing(const attempt *a)
+{
+    return a->doubt < CONFIDENT && sum_of(a->fit->noise, a->fit->branches) < 3 * a->pilot_noise;
+}
+
 /* Leaves `best` open, even after an error. */
 static void try_guesses(attempt *best, const acquisition *found, const burst_rows *rows,
                         dfbe_error *error)
 {
     double handicap = 0;
     for (int i = 0; i < found->guess_count && (!i || !best->status); i++) {
-        if (i && !found->guesses[i].needed && best->doubt < CONFIDENT)
+        if (i && !found->guesses[i].needed && is_convincing(best))
             break;
         attempt rival, *a = i ? &rival : best;
         burst_channel channel;

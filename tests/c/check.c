@@ -211,6 +211,11 @@ int main(void)
                 run_all(config);
             }
     }
+    config = (dfbe_config){.size = sizeof config, .channel_length = 3, .isa = dfbe_isa_name(0)};
+    for (config.branches = 1; config.branches <= 4; config.branches *= 2) {
+        config.method = config.branches == 2 ? "dfe" : "beam";
+        run(demodulates_bursts, config, PSK8);
+    }
     printf("C: %d passed, %d failed\n", passed, failed);
     return failed || !passed;
 }

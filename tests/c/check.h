@@ -45,6 +45,9 @@ void output_destroy(dfbe_output *output);
 /* Streams the link in random blocks of up to `largest`, watching allocations and latency. */
 void stream_link(const test_link *link, int guard, size_t largest, const dfbe_output *output);
 
+/* burst.c */
+void demodulates_bursts(dfbe_config config, point_set points);
+
 /* training.c */
 void training_ignores_blocks(dfbe_config config, point_set points);
 void training_follows_the_channel(dfbe_config config, point_set points);
