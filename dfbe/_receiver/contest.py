@@ -21,6 +21,7 @@ from dfbe._receiver.verifier import Verdict
 _CELLS = 4  # to a frame's length
 _PER_CELL = 4  # candidates kept, so that their number does not grow with the frame
 _NATS = 12.0  # about the evidence in a score of 1
+_TIE = 6.0  # nats, within which the known symbols do not settle a choice
 
 
 @dataclasses.dataclass(slots=True)
@@ -37,10 +38,13 @@ _RANK, _START = operator.attrgetter("rank"), operator.attrgetter("start")
 
 
 class Contest:
-    """For frames that start at least `spacing` samples apart, scored from `pieces` pieces."""
+    """For frames that start at least `spacing` samples apart, scored from `pieces` pieces.
 
-    def __init__(self, spacing: int, pieces: int) -> None:
-        self._spacing = spacing
+    The demodulator finds the same frame from starts that are at most `doubt` samples apart.
+    """
+
+    def __init__(self, spacing: int, pieces: int, doubt: int) -> None:
+        self._spacing, self._doubt = spacing, doubt
         self._close = 1 - 0.35 / math.sqrt(pieces)
 
     def admit(self, pool: list[Candidate], peaks: Peaks, origin: int, free: int) -> list[Candidate]:
@@ -67,13 +71,17 @@ class Contest:
 
     def winners(
         self, pool: list[Candidate], judge: Callable[[list[Candidate]], list[Verdict]]
-    ) -> list[Candidate]:
-        """Return the verified winners in time order, and remove the refuted from `pool`."""
+    ) -> list[tuple[Candidate, Candidate | None]]:
+        """Return the verified winners in time order, each with any rival that ties with it.
+
+        Refuted candidates are removed from `pool`.
+        """
         rounds = 0
         while True:
-            winners, doubtful = self._round(pool)
+            winners, losers, doubtful = self._round(pool)
             if not doubtful:
-                return winners
+                rivals = self._rivals(winners, losers)
+                return [(winner, rivals.get(i)) for i, winner in enumerate(winners)]
             rounds += 1
             if rounds > 2:
                 doubtful = [candidate for candidate in pool if not candidate.verified]
@@ -82,12 +90,23 @@ class Contest:
                 candidate.rank += verdict.evidence / _NATS
             pool[:] = [candidate for candidate in pool if candidate.rank > 0]
 
-    def _round(self, pool: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
-        """Return the present winners, and the candidates that have yet to be verified."""
+    def _rivals(self, winners: list[Candidate], losers: list[Candidate]) -> dict[int, Candidate]:
+        """Return the best of the ranked `losers` that ties with each winner, by its index."""
+        rivals: dict[int, Candidate] = {}
+        starts, reach = list(map(_START, winners)), self._spacing // 2
+        for loser in losers:
+            i = min(bisect.bisect(starts, loser.start - reach), len(starts) - 1)
+            nearby = self._doubt < abs(starts[i] - loser.start) <= reach
+            if nearby and loser.rank > winners[i].rank - _TIE / _NATS:
+                rivals.setdefault(i, loser)
+        return rivals
+
+    def _round(self, pool: list[Candidate]) -> tuple[list[Candidate], ...]:
+        """Return the present winners, the verified losers, and those yet to be verified."""
         spacing, close = self._spacing, self._close
         starts: list[float] = [-math.inf, math.inf]
         bars = [0.0, 0.0]
-        winners, doubtful = [], []
+        winners, losers, doubtful = [], [], []
         for candidate in sorted(pool, key=_RANK, reverse=True):
             start = candidate.start
             i = bisect.bisect(starts, start)
@@ -97,6 +116,8 @@ class Contest:
                 starts.insert(i, start)
                 bars.insert(i, close * candidate.score)
                 winners.append(candidate)
+            elif candidate.verified:
+                losers.append(candidate)
             if not candidate.verified and before <= candidate.score >= after:
                 doubtful.append(candidate)
-        return sorted(winners, key=_START), doubtful
+        return sorted(winners, key=_START), losers, doubtful

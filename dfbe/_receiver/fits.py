@@ -18,14 +18,15 @@ _LENGTHS = (1, 2, 3, 5, 8, 12, 16, 24)
 _LONG_SPAN = 128
 _FEW_PILOTS = 400  # with more, fits over the long span are not needed
 _TRIALS = 7  # carrier offsets for each cycle that a group turns
-_SMALL_PRODUCT = 1 << 16  # multiplications, above which BLAS wakes its threads
+_SMALL_PRODUCT = 30_000  # multiplications: above it OpenBLAS wakes threads, which can take 10 ms
 
 REACH = _LENGTHS[-1] + 1
 """The symbols before the first known one and after the last that a fit can read."""
 
 
 class Model:
-    """
+    """The fits of `length` taps to each of `groups` of sample times that can test them.
+
     Attributes
     ----------
     rows, used
@@ -49,7 +50,10 @@ class Model:
         bases, strengths, _ = np.linalg.svd(design, full_matrices=False)
         independent = strengths > 1e-4 * strengths[:, :1]
         counts, ranks = used.sum(axis=1), independent.sum(axis=1)
-        keep = 2 * (counts - ranks) >= ranks
+        # Rows that repeat test only that the samples repeat, which those of a tone do too.
+        prints = np.round(design @ np.exp(1j * np.arange(length) ** 2), 6)
+        distinct = np.array([len(set(row[mask])) for row, mask in zip(prints, used, strict=True)])
+        keep = 2 * ((counts if length == 1 else distinct) - ranks) >= ranks
 
         self.length = length
         self.rows, self.used = rows[keep], used[keep]
@@ -159,7 +163,11 @@ class Fits:
             parts = 1 if cfos * taps * rows * seen.shape[3] <= _SMALL_PRODUCT else cfos
             size = groups * cfos * taps * index.shape[2]
             out = fits[done : done + size].reshape(groups, parts, -1, seen.shape[3])
-            np.matmul(model.projections.reshape(groups, parts, -1, rows), seen, out=out)
+            projections = model.projections.reshape(groups, parts, -1, rows)
+            # It does so 8 times sooner for a matrix times a vector.
+            step = max(_SMALL_PRODUCT // (max(out.shape[2], 8) * rows), 1)
+            for i in range(0, seen.shape[3], step):
+                np.matmul(projections, seen[..., i : i + step], out=out[..., i : i + step])
             done += size
         explained = self._cells @ _energy(fits.reshape(-1, antennas, count))
         explained /= (self._power @ _energy(local) + 1e-30).take(self._window_of_cell, axis=0)

@@ -15,7 +15,8 @@ _LEAST_PIECE = 8
 
 
 class Pilots:
-    """
+    """A frame's known symbols, as both stages of the search see them.
+
     Attributes
     ----------
     known

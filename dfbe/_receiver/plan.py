@@ -16,7 +16,9 @@ from dfbe._receiver.verifier import Verifier
 USUAL_PRECURSORS = 4
 """The symbols by which the strongest path may trail the first, when nothing more is known."""
 
-_DRIFT = 1e-3  # the largest clock error between frames that are sent back to back
+DOUBT = 4
+"""The symbols on each side of a candidate in which the demodulator looks for the start."""
+
 _LEAST_WAIT = 256  # symbols
 
 
@@ -83,8 +85,8 @@ class Plan:
         self.first_data = int(is_data.argmax()) * sps
         # From one frame to the next the strongest path may change, but frames never share a probe.
         jitter = min(max(length or REACH, USUAL_PRECURSORS) + 2, max(pilots.run // 2 + 1, 4))
-        self.spacing = (count - min(jitter + int(_DRIFT * count), count // 2)) * sps
-        self.contest = Contest(self.spacing, self.screen.pieces)
+        self.spacing = (count - min(jitter, count // 2)) * sps
+        self.contest = Contest(self.spacing, self.screen.pieces, DOUBT * sps)
         self.lag = (int(pilots.times[-1]) + CONTEXT + 1) * sps
         gap = int(np.diff(np.flatnonzero(~is_data), prepend=-1).max())
         self.wait = min(max(2 * gap, _LEAST_WAIT) * sps, self.spacing)

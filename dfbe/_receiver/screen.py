@@ -18,13 +18,14 @@ from dfbe._checks import Array
 from dfbe._receiver.pilots import Pilots, cut, outermost
 from dfbe._receiver.tape import Tape
 
-_CHUNK = 4096  # samples transformed at a time
+_CHUNK = 8192  # samples at a time: with fewer, NumPy's cost for each call takes over
 _TEMPLATES = 6  # distinct pieces, each of which costs an inverse FFT
-_USES = 32  # of repeated pieces, each of which costs an addition
+_USES = 24  # of repeated pieces, each of which costs an addition
 _BIN = 0.65  # cycles that a piece turns between trial offsets; half of it loses 1.5 dB
-_PASS_RATE = 1e-5  # of noise, for each window, if the frame has one piece
+_PASS_RATE = 2e-5  # of noise, for each window, if the frame has one piece
 _FLOOR = 1e-11  # of the peak power: below it a correlation is the FFT's rounding error
 _WIDEST = 16  # delays in a window
+_SPLITS = {2: (1, 1), 4: (2, 2), 6: (4, 2), 8: (4, 4), 12: (8, 4), _WIDEST: (8, 8)}
 
 CONTEXT = 2 * _WIDEST + 2
 """The symbols on each side of a start that decide whether it is a peak."""
@@ -38,7 +39,8 @@ class Peaks(NamedTuple):
 
 
 class Screen:
-    """
+    """Scores chunks of samples, and picks the peaks. It keeps no state.
+
     Attributes
     ----------
     hop
@@ -54,7 +56,7 @@ class Screen:
     def __init__(
         self, pilots: Pilots, sps: int, antennas: int, length: int | None, max_cfo: float
     ) -> None:
-        from scipy import fft, special
+        from scipy import fft
 
         self._fft, self._sps = fft, sps
         templates, self._uses = _choose(pilots)
@@ -76,16 +78,15 @@ class Screen:
         self._spectra = fft.fft(spread).conj().astype(np.complex64)
 
         self._radius = max(min(_WIDEST // 2, len(pilots.known) // 2 - 1), 1)
-        extent = float(np.mean([self._extents[template] for template, _ in self._uses]))
-        terms = self.pieces * antennas
         # More known symbols are dearer to verify, and stand out further.
-        rate = _PASS_RATE / np.clip(len(pilots.times) / pilots.piece, 1, 10) ** 2 / bins
-        self._thresholds: dict[int, float] = {}
-        for width in (1, 2, 4, 8, _WIDEST):
-            if width == 1 or width < min(2 * (length or _WIDEST) + sps - 1, pilots.run):
-                rest = special.betaincinv(terms * max(extent - 1, 1), terms * width, rate)
-                share = (1 - rest) * (max(extent, 2) + width - 1)
-                self._thresholds[width] = self.pieces * float(share - width)
+        rate = _PASS_RATE / np.clip(len(pilots.times) / pilots.piece, 1, 3) ** 4 / bins
+        used = [templates[template] for template, _ in self._uses]
+        self._thresholds = {
+            width: _threshold(used, antennas, width, rate)
+            for width in (1, *_SPLITS)
+            if width == 1 or width < min(2 * (length or _WIDEST) + sps - 1, pilots.run)
+        }
+        self._ripple = np.float32(2 * math.sqrt(_WIDEST * self.pieces))  # of a widest window
 
     def accumulate(self, samples: Array, position: int, valid: range, scores: Tape) -> None:
         """Add to `scores` what the pieces that begin in one chunk say of their frames' starts.
@@ -129,8 +130,8 @@ class Screen:
                 (hop // self._step, self._size), row.dtype, row, 0, (8 * self._step, 8)
             )
             products = self._spectra * self._fft.fft(blocks)
-            term = np.abs(self._fft.ifft(products, overwrite_x=True)[..., : self._step])
-            term *= term
+            magnitudes = np.abs(self._fft.ifft(products, overwrite_x=True))
+            term = np.square(magnitudes[..., : self._step])
             power = term if power is None else power + term
         assert power is not None
         power = power.reshape(shape)
@@ -155,8 +156,8 @@ class Screen:
         """
         sps = self._sps
         sums = {1: scores}
-        for width in (1, 2, 4, 8):
-            sums[2 * width] = sums[width][:, : -width * sps] + sums[width][:, width * sps :]
+        for width, (head, tail) in _SPLITS.items():
+            sums[width] = sums[head][:, : -tail * sps] + sums[tail][:, head * sps :]
         passed = [width for width, least in self._thresholds.items() if sums[width].max() > least]
         if not passed:
             return None
@@ -166,7 +167,7 @@ class Screen:
         count = scores.shape[1] - 2 * edge
         before = sums[_WIDEST][:, edge - 3 * _WIDEST // 2 * sps :][:, :count]
         after = sums[_WIDEST][:, edge + _WIDEST // 2 * sps :][:, :count]
-        background = np.maximum(np.minimum(before, after), 0)
+        background = np.maximum(np.minimum(before, after) - self._ripple, 0)
         best = np.zeros_like(background)
         for width in passed:
             centred = sums[width][:, edge - width // 2 * sps :][:, :count]
@@ -181,9 +182,27 @@ class Screen:
         inner = heights[radius:-radius]
         centres = np.flatnonzero((inner > 1) & (inner == highest))
         bins = best[:, centres + radius].argmax(axis=0)
-        near = centres[:, None] + np.arange(-radius, radius + 1)
-        strongest = scores[bins[:, None], near + CONTEXT * sps].argmax(axis=1) + centres - radius
+        # A sidelobe at the window's edge can outdo every path, so the middle is favoured.
+        offsets = np.arange(-radius, radius + 1)
+        near = scores[bins[:, None], centres[:, None] + (offsets + CONTEXT * sps)]
+        strongest = (near * (1.5 * radius - np.abs(offsets))).argmax(axis=1) + centres - radius
         return Peaks(centres, strongest, inner[centres], self.cfos[bins])
+
+
+def _threshold(templates: list[Array], antennas: int, width: int, rate: float) -> float:
+    """Return the excess that white noise passes at `rate`, in a window of `width` delays."""
+    from scipy import special
+
+    # Sidelobes make neighbouring delays alike, so a window holds fewer independent ones.
+    overlaps = 0.0
+    for template in templates:
+        sidelobes = np.abs(np.correlate(template, template, "full")[len(template) :][: width - 1])
+        overlaps += 2 * float(sidelobes**2 @ (width - 1 - np.arange(len(sidelobes))))
+    pieces = len(templates)
+    samples = max(sum(map(len, templates)) / pieces, 2) + width - 1
+    terms = pieces * antennas / (1 + overlaps / (pieces * width))
+    rest = special.betaincinv(terms * (samples - width), terms * width, rate)
+    return pieces * float((1 - rest) * samples - width)
 
 
 def _choose(pilots: Pilots) -> tuple[list[Array], list[tuple[int, int]]]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,20 @@ from dfbe._checks import Array
 from dfbe._demodulator import MAX_LENGTH, Demodulator
 from dfbe._receiver.contest import Candidate
 from dfbe._receiver.fits import REACH
-from dfbe._receiver.plan import Options, Plan
+from dfbe._receiver.plan import DOUBT, Options, Plan
 from dfbe._receiver.screen import CONTEXT
 from dfbe._receiver.tape import Tape
 from dfbe._receiver.verifier import Verdict
 
 _NEVER = 1 << 62
-_DOUBT = 4  # symbols on each side of a candidate in which the demodulator looks for the start
+_TIES = 2  # the most rivals that are demodulated for one burst
 
 
 class Stream:
     def __init__(self, options: Options, plan: Plan, demodulator: Demodulator) -> None:
         self._options, self._plan, self._demodulator = options, plan, demodulator
         screen, sps = plan.screen, options.sps
-        self._margin = (demodulator.margin + _DOUBT + 1) * sps
+        self._margin = (demodulator.margin + DOUBT + 1) * sps
         self._patience = 2 * plan.length + self._margin
 
         self._received = 0
@@ -80,17 +81,43 @@ class Stream:
         if all(candidate.start > complete for candidate in self._pool):
             return []
 
-        bursts = []
-        for winner in plan.contest.winners(self._pool, self._judge):
-            wait = plan.wait if winner.opens else plan.spacing
-            if winner.start > min(complete, frontier - wait):
-                break
-            self._free = winner.start + plan.spacing
-            if burst := self._demodulate(winner.start):
-                bursts.append(burst)
-        oldest = max(self._free, frontier - self._patience)
-        self._pool = [candidate for candidate in self._pool if candidate.start >= oldest]
+        bursts = self._settle(complete, frontier)
+        self._drop_before(max(self._free, frontier - self._patience))
         return bursts
+
+    def _settle(self, complete: int, frontier: int) -> list[Burst]:
+        """Demodulate the winners whose samples are all in, and whose rivals have all been seen.
+
+        That is those up to `complete`, and far enough before `frontier`.
+        """
+        plan = self._plan
+        demodulate = functools.cache(self._demodulate)
+        bursts, ties = [], 0
+        winners = plan.contest.winners(self._pool, self._judge)
+        while winners:
+            winner, rival = winners.pop(0)
+            wait = plan.wait if winner.opens else plan.spacing
+            if winner.start > min(complete, frontier - wait) or (rival and rival.start > complete):
+                break
+            outcome = demodulate(winner.start)
+            if rival and ties < _TIES and isinstance(outcome, Burst):
+                other = demodulate(rival.start)
+                if isinstance(other, Burst):
+                    # Only the right start explains the data too.
+                    self._pool.remove(rival if outcome.snr_db >= other.snr_db else winner)
+                    self._drop_before(self._free)
+                    winners = plan.contest.winners(self._pool, self._judge)
+                    ties += 1
+                    continue
+            if isinstance(outcome, Burst):
+                bursts.append(outcome)
+            elif outcome is not None:
+                self._truncated.append(outcome)
+            self._free, ties = winner.start + plan.spacing, 0
+        return bursts
+
+    def _drop_before(self, start: int) -> None:
+        self._pool = [candidate for candidate in self._pool if candidate.start >= start]
 
     def _judge(self, candidates: list[Candidate]) -> list[Verdict]:
         starts = np.array([candidate.start for candidate in candidates])
@@ -100,23 +127,22 @@ class Stream:
         valid = range(-begin, self._valid.stop - begin)
         return self._plan.verifier.judge(samples, starts - begin, cfos, valid)
 
-    def _demodulate(self, start: int) -> Burst | None:
-        """Return the burst near `start`, unless the stream lacks its beginning or its end."""
+    def _demodulate(self, start: int) -> Burst | int | None:
+        """Return the burst near `start`.
+
+        A frame that outlasts the stream gives only its start, and one that began before it None.
+        """
         plan, sps, end = self._plan, self._options.sps, self._valid.stop
         if start + plan.first_data < -sps:
             return None
         if start + plan.sent - end > min(MAX_LENGTH * sps, plan.sent // 2):
-            self._truncated.append(start)
-            return None
+            return start
         begin = max(start - self._margin, 0)
         samples = self._samples.view(begin, min(start + plan.length + self._margin, end))
-        first, last = start - begin - _DOUBT * sps, start - begin + _DOUBT * sps
+        first, last = start - begin - DOUBT * sps, start - begin + DOUBT * sps
         burst = self._demodulator.run(samples.T, first, last, begin)
         tail = max(burst.start - burst.taps_start, (self._options.precursors() + 1) * sps - 1)
-        if burst.start + plan.sent - tail > end:
-            self._truncated.append(burst.start)
-            return None
-        return burst
+        return burst.start if burst.start + plan.sent - tail > end else burst
 
     def copy(self) -> Stream:
         twin = copy.copy(self)

@@ -24,6 +24,7 @@ _SLACK = 6.0  # nats of evidence waived against the prediction, which multipath 
 _WEAKEST = 0.85  # the most power that a fit may leave: a frame 7.5 dB below the noise
 _OPENING = 10.0  # nats from the first group alone that show the frame to begin there
 _BATCH = 1 << 17  # values computed at a time
+_SILENT = 1e-30  # the energy of a group of zeros
 _TINY = float(np.finfo(np.float64).tiny)
 
 
@@ -98,22 +99,27 @@ class Verifier:
         """
         seen = local.transpose(2, 0, 1).take(self._past, axis=1)  # start, lag, group, row, antenna
         parts = seen.reshape(*seen.shape[:3], -1).view(np.float32)
-        energy = np.einsum("slgv,slgv->sg", parts, parts) + np.float32(1e-30)
+        energy = np.einsum("slgv,slgv->sg", parts, parts) + np.float32(_SILENT)
         parts *= np.sqrt((_ORDER + 1) * self._counts / energy)[:, None, :, None]
         lagged = seen.reshape(len(seen), _ORDER + 1, -1)
-        gram = lagged @ lagged.conj().transpose(0, 2, 1) + self._loading
-        power = gram[:, 0, 0].real
-        unpredicted = 1 / (np.linalg.inv(gram)[:, 0, 0].real * power)
+        gram = np.einsum("siv,sjv->sij", lagged, lagged.conj()) + self._loading
+        weights = np.linalg.inv(gram)[:, 0]
+        errors = np.einsum("si,siv->sv", (weights / weights[:, :1]).astype(np.complex64), lagged)
+        parts = errors.reshape(*energy.shape, -1).view(np.float32)
+        shares = np.einsum("sgv,sgv->sg", parts, parts) / self._counts
+        # A geometric mean, or the one group in which a tone stops would hide it in all the others.
+        counts = self._counts * (energy > 2 * _SILENT)
+        logarithms = (np.log(shares + 1e-9) * counts).sum(axis=1)
+        unpredicted = np.exp(logarithms / np.maximum(counts.sum(axis=1), 1))
         if not self._real_data:
             return unpredicted, 0.0
         squares = np.abs(np.einsum("sgra,sgra->sga", seen[:, 0], seen[:, 0])).sum(axis=(1, 2))
-        return unpredicted, (squares / power) ** 2
+        return unpredicted, (squares / gram[:, 0, 0].real) ** 2
 
 
 def _independent_antennas(local: Array) -> FloatArray:
     """Return how many antennas are worth counting: 1 if they are copies or one is far louder."""
-    each = local.transpose(2, 1, 0)
-    strengths = np.linalg.eigvalsh(each @ each.conj().transpose(0, 2, 1)) + 1e-30
+    strengths = np.linalg.eigvalsh(np.einsum("tas,tbs->sab", local, local.conj())) + _SILENT
     return np.asarray(strengths.sum(axis=1) / strengths[:, -1], np.float64)
 
 
