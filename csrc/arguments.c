@@ -1,4 +1,6 @@
 /* Checks the arrays of a call, before anything is changed. */
+#include <math.h>
+#include <stdio.h>
 #include <string.h>
 
 #include "engine.h"
@@ -79,6 +81,41 @@ dfbe_status dfbe_read_input(const dfbe_engine *engine, const dfbe_input *input, 
     return DFBE_OK;
 }
 
+/* LLRs need bits, and a method with the `feature`. */
+static dfbe_status check_llrs(const dfbe_engine *engine, unsigned feature, const char *lack,
+                              dfbe_error *error)
+{
+    if (!engine->alphabet.bits)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "bits need a power of two of points, but the constellation has %d",
+                         engine->alphabet.size);
+    if ((engine->features & feature) == feature)
+        return DFBE_OK;
+    char names[128] = "";
+    for (const dfbe_method *method = engine->target->methods; method->name; method++) {
+        const size_t used = strlen(names);
+        if (method->features & feature)
+            snprintf(names + used, sizeof names - used, "%s%s", used ? ", " : "", method->name);
+    }
+    return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "method '%s' %s; those that do are %s",
+                     engine->config.method, lack, names);
+}
+
+dfbe_status dfbe_read_priors(dfbe_engine *engine, const void *priors, size_t symbols,
+                             dfbe_error *error)
+{
+    const dfbe_status status =
+        priors ? check_llrs(engine, TAKES_PRIORS, "takes no priors", error) : DFBE_OK;
+    if (status || !priors)
+        return status;
+    const size_t count = symbols * (size_t)engine->alphabet.bits;
+    const size_t bad = engine->target->find_outside(priors, count, -INFINITY, INFINITY, false);
+    if (bad < count)
+        return dfbe_fail(error, DFBE_ERROR_VALUE, "priors[%zu] is nan, but must be a number", bad);
+    engine->priors = priors;
+    return DFBE_OK;
+}
+
 dfbe_status dfbe_read_output(dfbe_engine *engine, const dfbe_output *given, size_t symbols,
                              dfbe_error *error)
 {
@@ -90,9 +127,7 @@ dfbe_status dfbe_read_output(dfbe_engine *engine, const dfbe_output *given, size
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "output has room for %zu symbols, but this call gives %zu",
                          output->capacity, symbols);
-    if (output->bits && !engine->alphabet.bits)
-        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
-                         "bits need a power of two of points, but the constellation has %d",
-                         engine->alphabet.size);
+    if (output->bits || output->llr)
+        return check_llrs(engine, output->llr ? GIVES_LLR : 0, "gives no llr", error);
     return DFBE_OK;
 }

@@ -66,6 +66,7 @@ static dfbe_status find_method(dfbe_engine *engine, dfbe_error *error)
     for (const dfbe_method *method = engine->target->methods; method->name; method++)
         if (strcmp(method->name, engine->config.method) == 0) {
             engine->method = method;
+            engine->features = method->features;
             engine->config.method = method->name;
             return DFBE_OK;
         }

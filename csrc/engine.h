@@ -50,12 +50,15 @@ typedef struct dfbe_plan {
 typedef struct dfbe_engine dfbe_engine;
 struct dfbe_period;
 
+enum { GIVES_LLR = 1, TAKES_PRIORS = 2 };
+
 typedef struct dfbe_method {
     const char *name;
     /* Fills engine->plan and engine->work. Running out of memory is noted by dfbe_allocate. */
     dfbe_status (*prepare)(dfbe_engine *engine, dfbe_error *error);
     /* Decides engine->jobs and writes engine->output. */
     void (*run)(dfbe_engine *engine);
+    unsigned features;
 } dfbe_method;
 
 struct dfbe_fit;
@@ -91,6 +94,8 @@ struct dfbe_engine {
     dfbe_job jobs[DFBE_MAX_LANES];
     int job_count;
     dfbe_output output;
+    const void *priors; /* laid out like output.llr, or NULL */
+    unsigned features;  /* of the configured method, which a tracker may wrap */
 
     struct dfbe_block *blocks;
     bool out_of_memory;
@@ -119,6 +124,8 @@ dfbe_status dfbe_check_field(const dfbe_engine *engine, int field, const void *d
 dfbe_status dfbe_read_input(const dfbe_engine *engine, const dfbe_input *input, size_t frames,
                             dfbe_field field[FIELD_COUNT], size_t frame_step[FIELD_COUNT],
                             dfbe_error *error);
+dfbe_status dfbe_read_priors(dfbe_engine *engine, const void *priors, size_t symbols,
+                             dfbe_error *error);
 dfbe_status dfbe_read_output(dfbe_engine *engine, const dfbe_output *output, size_t symbols,
                              dfbe_error *error);
 

@@ -23,6 +23,7 @@ static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t
     size_t frame_step[FIELD_COUNT];
     dfbe_status status;
     if ((status = dfbe_read_output(engine, output, frames * symbols, error)) ||
+        (status = dfbe_read_priors(engine, input->priors, frames * symbols, error)) ||
         (status = dfbe_read_input(engine, input, frames, field, frame_step, error)) || !symbols ||
         !frames)
         return status;

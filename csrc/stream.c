@@ -152,6 +152,8 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "%s cannot be given along with training, from which it is learned",
                          input.taps ? "taps" : "noise_var");
+    if (input.priors)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "priors are for whole frames, not streams");
     for (int f = FIELD_TAPS; f <= FIELD_NOISE && input.count && !engine->tracker; f++)
         if (!block.field[f].data && !stream->backlog[f].has_latest)
             return dfbe_fail(error, DFBE_ERROR_ARGUMENT,

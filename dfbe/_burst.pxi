@@ -44,7 +44,7 @@ cdef extern from "../burst/demodulator.h" nogil:
 
 MAX_BURST_TAPS = BURST_MOST_TAPS
 BURST_MARGIN = C_BURST_MARGIN
-cdef object int32 = numpy.dtype(numpy.int32), complex64 = numpy.dtype(numpy.complex64)
+cdef object int32 = numpy.dtype("i4"), float32 = numpy.dtype("f4"), complex64 = numpy.dtype("c8")
 
 
 cdef class BurstPlan:
@@ -101,7 +101,9 @@ cdef class BurstPlan:
         cdef _c.dfbe_status status
         cdef int64_t count = len(samples)
         cdef const double *values
-        outputs = empty(self.c.count, int32), empty(self.c.count, complex64)
+        bits = (<object>self.c.point_count).bit_length() - 1
+        outputs = (empty(self.c.count, int32), empty(self.c.count, complex64),
+                   empty((self.c.count, bits), float32))
         clear_output(&burst.output, self.c.count)
         burst.taps = NULL
         views.count = 0
@@ -109,6 +111,7 @@ cdef class BurstPlan:
             values = <const double *>borrow(&views, samples, 16 * count * self.c.antennas)
             burst.output.indices = <int32_t *>hold(&views, outputs[0], PyBUF_WRITABLE).buf
             burst.output.soft = hold(&views, outputs[1], PyBUF_WRITABLE).buf
+            burst.output.llr = hold(&views, outputs[2], PyBUF_WRITABLE).buf
             with nogil:
                 status = dfbe_demodulate(&self.c, values, count, first, last, &burst, &error)
             check(status, &error)

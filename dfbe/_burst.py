@@ -13,7 +13,7 @@ _STATE_VERSION = 1
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Burst:
-    """One received frame. Symbols, bits and soft values cover its data only, descrambled.
+    """One received frame. Symbols, bits, llr and soft cover its data only, descrambled.
 
     Attributes
     ----------
@@ -23,6 +23,9 @@ class Burst:
         The decided points.
     bits
         Their bits.
+    llr
+        ln P(0) / P(1) for each bit, allowing for the error in the taps. With mlse, which has
+        none, they are beam's.
     soft
         Unbiased estimates, for constellation plots.
     taps
@@ -42,6 +45,7 @@ class Burst:
     start: int
     symbols: Array
     bits: Array
+    llr: Array
     soft: Array
     taps: Array
     taps_start: int

@@ -33,6 +33,7 @@ cdef extern from "dfbe.h" nogil:
         const void *noise_var
         const void *known
         unsigned per_sample, per_frame
+        const void *priors
 
     ctypedef struct dfbe_output:
         size_t size, capacity
@@ -41,6 +42,7 @@ cdef extern from "dfbe.h" nogil:
         uint8_t *bits
         void *soft
         void *sinr
+        void *llr
 
     ctypedef struct dfbe_stream:
         pass

@@ -133,8 +133,10 @@ cdef void set_output(_c.dfbe_output *output, int slot, void *data) noexcept:
         output.bits = <uint8_t *>data
     elif slot == 3:
         output.soft = data
-    else:
+    elif slot == 4:
         output.sinr = data
+    else:
+        output.llr = data
 
 
 cdef void clear_output(_c.dfbe_output *output, size_t capacity) noexcept:
@@ -214,7 +216,7 @@ cdef class Config:
         cdef _c.dfbe_error error
         cdef _c.dfbe_status status
         cdef size_t row = self.real_size * self.c.branches
-        samples, taps, noise_var, known = inputs
+        samples, taps, noise_var, known, priors = inputs
         clear_input(&given, count)
         given.per_sample = per_sample | _c.DFBE_KNOWN
         given.per_frame = per_frame
@@ -227,6 +229,8 @@ cdef class Config:
                 &views, noise_var, row * rows(&given, frames, _c.DFBE_NOISE_VAR))
             given.known = borrow(
                 &views, known, 2 * self.real_size * rows(&given, frames, _c.DFBE_KNOWN))
+            bits = (<object>self.c.point_count).bit_length() - 1
+            given.priors = borrow(&views, priors, self.real_size * frames * symbols * bits)
             if self.make_outputs(&views, &wanted, frames * symbols, out) is None:
                 raise ValueError("the output arrays do not fit")
             with nogil:

@@ -27,6 +27,7 @@ def equalize(
     noise_var: ArrayLike,
     guard: bool = False,
     known: ArrayLike | None = None,
+    priors: ArrayLike | None = None,
     workers: int = 1,
     method: str = "beam",
     window: int | None = None,
@@ -56,6 +57,9 @@ def equalize(
         full output. Then L - 1 fewer symbols come out.
     known
         One value for each symbol, NaN where it is data. It may have the batch's leading axes.
+    priors
+        For lmmse, ep and map: an LLR for each bit, laid out like the output. Each LLR that comes
+        out then leaves out that bit's own prior, while decisions take all priors into account.
     workers
         Threads that share the frames. The result does not depend on their number.
     method, window, survivors, output, branches, dtype
@@ -81,7 +85,7 @@ def equalize(
     guard_rows = settings.channel_length - 1 if _checks.flag("guard", guard) else 0
     noise_var = _checks.numbers("noise_var", noise_var, real=True)
     inputs = Inputs(
-        settings, "samples", samples, taps, noise_var, known, batched=True, guard_rows=guard_rows
+        settings, "samples", samples, taps, noise_var, known, batched=True, guard_rows=guard_rows, priors=priors
     )
     symbols = inputs.count - guard_rows
     if symbols < 0:

@@ -45,15 +45,17 @@ class Equalizer:
     method
         ``"beam"`` gives nearly maximum likelihood. ``"aml"`` is the A-ML-DFBE. The baselines
         are ``"dfe"``, ``"zf-dfe"``, ``"lmmse"``, ``"zf"``, ``"bad"`` and ``"mlse"``.
+        ``"map"`` (BCJR) and ``"ep"`` (expectation propagation) are made for soft output.
     window
         For beam, the least look-ahead (default 6 L). For aml, Lf, and for the other DFEs, the
         forward taps (default 2 L). For lmmse and zf, the filter's taps (default: the block
-        solution). For mlse, the least decision depth in a stream (default 12 L).
+        solution). For mlse and map, the least decision depth in a stream (default 12 L), and
+        for ep, the look-ahead in a stream (default 8 L).
     survivors
         The most paths that beam keeps. 1 is a block MMSE-DFE; 256 also ends all pruning by cost.
     output
-        ``"symbols"``, ``"indices"``, ``"bits"``, ``"soft"`` (unbiased estimates) or ``"sinr"``
-        (linear). A tuple of names gives a tuple of arrays.
+        ``"symbols"``, ``"indices"``, ``"bits"``, ``"soft"`` (unbiased estimates), ``"sinr"``
+        (linear) or ``"llr"`` (ln P(0) / P(1); not for mlse). A tuple of names gives a tuple of arrays.
     branches
         Antennas, or phases of an oversampled signal. Above 1, samples end in an axis this long.
     dtype

@@ -49,6 +49,7 @@ class Inputs:
         *,
         batched: bool = False,
         guard_rows: int = 0,
+        priors: ArrayLike | None = None,
     ) -> None:
         array = _checks.numbers(name, samples)
         self._settings = settings
@@ -61,6 +62,7 @@ class Inputs:
         self.taps = None if taps is None else self._taps(taps)
         self.noise_var = None if noise_var is None else self._noise_var(noise_var)
         self.known = None if known is None else self._known(known, guard_rows)
+        self.priors = None if priors is None else self._priors(priors, guard_rows)
 
     def _checked_shape(self, name: str, shape: tuple[int, ...], batched: bool) -> tuple[int, ...]:
         branches = self._settings.branches
@@ -113,6 +115,17 @@ class Inputs:
             array = np.concatenate([array, np.zeros((*array.shape[:-1], guard_rows))], axis=-1)
         return self._compact(array, (*self.batch, self.count), _core.KNOWN, self._settings.dtype)
 
+    def _priors(self, priors: ArrayLike, guard_rows: int) -> Array:
+        array = self._given["priors"] = _checks.numbers("priors", priors, real=True)
+        bits = (self.count - guard_rows) * self._settings.constellation.bits_per_symbol
+        full = (*self.batch, bits)
+        if array.shape[-1:] != (bits,) or not _checks.broadcasts(array.shape, full):
+            raise ValueError(
+                f"priors must have one LLR for each of the {bits} bits, those of known symbols "
+                f"included, and broadcast to {full}, got shape {array.shape}"
+            )
+        return contiguous(np.broadcast_to(array, full), self._settings.real_dtype)
+
     def _compact(
         self, array: Array, full: tuple[int, ...], flag: int, dtype: np.dtype[Any]
     ) -> Array:
@@ -129,8 +142,9 @@ class Inputs:
     def frames(self, start: int, stop: int) -> tuple[Array | None, ...]:
         """Return the arrays for a range of the flattened frames."""
         total = math.prod(self.batch)
-        arrays = (self.samples, self.taps, self.noise_var, self.known)
-        varies = [True] + [self.per_frame & f for f in (_core.TAPS, _core.NOISE_VAR, _core.KNOWN)]
+        arrays = (self.samples, self.taps, self.noise_var, self.known, self.priors)
+        flags = (_core.TAPS, _core.NOISE_VAR, _core.KNOWN)
+        varies = [True, *(self.per_frame & flag for flag in flags), True]
         return tuple(
             array.reshape(total, -1)[start:stop] if array is not None and per_frame else array
             for array, per_frame in zip(arrays, varies, strict=True)
@@ -149,6 +163,8 @@ class Inputs:
                 else (~np.isfinite(array), "finite"),
                 (size > limit, f"at most {limit:g} in size with dtype={self._settings.dtype}"),
             ]
+            if name == "priors":
+                rules = [(np.isnan(array), "a number")]
             if name == "noise_var":
                 rules.append((array < 0, "zero or positive"))
             for bad, needed in rules:

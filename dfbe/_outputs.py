@@ -11,7 +11,7 @@ from dfbe import _checks
 from dfbe._checks import Array
 from dfbe._settings import Settings
 
-KINDS = ("symbols", "indices", "bits", "soft", "sinr")  # in the order that the binding takes
+KINDS = ("symbols", "indices", "bits", "soft", "sinr", "llr")  # in the order that the binding takes
 
 
 class Outputs:
@@ -29,13 +29,14 @@ class Outputs:
             "indices": np.dtype(np.int32),
             "bits": np.dtype(np.uint8),
             "sinr": settings.real_dtype,
+            "llr": settings.real_dtype,
         }
         # For each name: its place in KINDS, its type and its values per symbol.
         self.layout = tuple(
             (
                 KINDS.index(name),
                 dtypes.get(name, settings.dtype),
-                settings.constellation.bits_per_symbol if name == "bits" else 1,
+                settings.constellation.bits_per_symbol if name in ("bits", "llr") else 1,
             )
             for name in self.names
         )

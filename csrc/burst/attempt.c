@@ -32,11 +32,13 @@ void dfbe_attempt_open(attempt *a, const dfbe_burst_plan *plan, const burst_rows
                        const burst_channel *channel, dfbe_error *error)
 {
     const size_t count = (size_t)plan->count, padded = count + 2 * BURST_MARGIN;
+    const size_t bits = (size_t)bits_of(plan);
     *a = (attempt){.plan = plan, .rows = rows, .channel = *channel, .moved = true, .error = error};
     a->horizon = dfbe_min(FIRST_HORIZON, plan->farthest);
     while (a->rung + 1 < plan->basis_count && plan->bases[a->rung].doppler < channel->doppler)
         a->rung++;
-    double *memory = a->memory = calloc(1, 3 * padded * sizeof(double) + 5 * count * sizeof(float));
+    double *memory = a->memory =
+        calloc(1, 3 * padded * sizeof(double) + (5 + bits) * count * sizeof(float));
     if (!memory) {
         out_of_memory(a);
         return;
@@ -50,6 +52,7 @@ void dfbe_attempt_open(attempt *a, const dfbe_burst_plan *plan, const burst_rows
                                  .sinr = rest + 2 * count,
                                  .indices = (int32_t *)(rest + 3 * count)};
     a->old_indices = a->decisions.indices + count;
+    a->llr = rest + 5 * count;
     set_beliefs(a, plan->mean, plan->variance);
 }
 
@@ -243,6 +246,7 @@ void dfbe_learn_from_data(attempt *a)
         decide(a);
     }
     a->horizon = a->plan->farthest;
+    a->decisions.llr = a->llr; /* any round may be the last */
     for (int round = 1; round <= MOST_ROUNDS && !a->status; round++) {
         const double doubt = a->doubt;
         climb(a);

@@ -34,6 +34,10 @@ static inline int coherent_rows(double doppler)
     return dfbe_max(4, (int)(0.35 / fmax(doppler, 0.35 / 1024)));
 }
 
+static inline int bits_of(const dfbe_burst_plan *plan)
+{
+    return (int)lround(log2(plan->point_count));
+}
 static inline bool doppler_is_given(const dfbe_burst_plan *plan) { return plan->basis_count == 1; }
 static inline double square_size(const double *z) { return z[0] * z[0] + z[1] * z[1]; }
 
@@ -99,6 +103,7 @@ typedef struct attempt {
     double *mean, *variance; /* at symbol 0 */
     dfbe_output decisions;
     int32_t *old_indices;
+    float *llr;
     double doubt;       /* the mean variance of the data symbols */
     double pilot_noise; /* the noise before any decisions */
     void *memory;

@@ -84,16 +84,20 @@ static void try_guesses(attempt *best, const acquisition *found, const burst_row
     }
 }
 
-/* Decides with the caller's method. */
+/* Decides with the caller's method. The LLRs are beam's if that method has none. */
 static void conclude(attempt *a, const dfbe_output *output)
 {
     const size_t count = (size_t)a->plan->count;
-    if (a->status || strcmp(a->plan->method, "beam") != 0) {
-        dfbe_detect(a, a->plan->method, output);
+    dfbe_output wanted = *output;
+    if (a->status)
         return;
-    }
     memcpy(output->indices, a->decisions.indices, count * sizeof(int32_t));
     memcpy(output->soft, a->decisions.soft, 2 * count * sizeof(float));
+    memcpy(output->llr, a->llr, count * (size_t)bits_of(a->plan) * sizeof(float));
+    if (strcmp(a->plan->method, "mlse") == 0)
+        wanted.llr = NULL;
+    if (strcmp(a->plan->method, "beam") != 0)
+        dfbe_detect(a, a->plan->method, &wanted);
 }
 
 /* The filter spreads each tap's power over the next few. */

@@ -77,6 +77,8 @@ typedef struct dfbe_input {
     const void *known;     /* complex [count], NaN where the symbol is data; may be NULL */
     unsigned per_sample;   /* which of taps and noise_var have a leading [count] axis */
     unsigned per_frame;    /* dfbe_equalize: which arrays lead with [frames], as samples do */
+    /* dfbe_equalize with lmmse, ep or map: real LLRs, laid out like dfbe_output.llr; or NULL. */
+    const void *priors;
 } dfbe_input;
 
 /* Each array is filled unless it is NULL. None may overlap the input. */
@@ -88,6 +90,7 @@ typedef struct dfbe_output {
     uint8_t *bits;    /* log2(point_count) a symbol: the index, most significant bit first */
     void *soft;       /* complex: unbiased estimates */
     void *sinr;       /* real: their signal to interference and noise ratio, linear */
+    void *llr;        /* real, laid out like the bits: ln P(0) / P(1), less the bit's own prior */
 } dfbe_output;
 
 #ifdef __cplusplus

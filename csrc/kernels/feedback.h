@@ -8,8 +8,7 @@
 #pragma once
 
 #include "band.h"
-#include "slicer.h"
-#include "writer.h"
+#include "demapper.h"
 
 typedef struct feedback {
     dfbe_engine *engine;
@@ -19,6 +18,7 @@ typedef struct feedback {
     real threshold;
     int count; /* rows that are being decided */
     slicer slicer;
+    demapper demapper;
     writer out;
 } feedback;
 
@@ -32,17 +32,24 @@ static void feedback_init(feedback *fb, dfbe_engine *engine, int rows, real thre
     fb->doubtful = dfbe_allocate(engine, (size_t)rows, sizeof(unsigned));
     fb->threshold = threshold;
     slicer_init(&fb->slicer, engine);
+    demapper_init(&fb->demapper, engine, &fb->slicer);
     writer_init(&fb->out, engine, rows);
+}
+
+/* A row's matched value less the symbols before value[0]. */
+INLINE cvec cancel_earlier(const row *r, const cvec *value, int length)
+{
+    cvec rest = r->matched;
+    for (int d = length - 1; d > 0; d--)
+        rest = c_sub_product(rest, couplings(r)[d - 1], value[-d]);
+    return rest;
 }
 
 /* The unbiased estimate of the symbol at value[0], or its value if it is known. */
 INLINE cvec estimate_symbol(const row *r, const cvec *value, int length)
 {
-    const vec unbias = reciprocal_gain(r->gain);
-    cvec rest = r->matched;
-    for (int d = length - 1; d > 0; d--)
-        rest = c_sub_product(rest, couplings(r)[d - 1], value[-d]);
-    return c_select(is_known(r), r->matched, c_scale(rest, unbias));
+    const cvec estimate = c_scale(cancel_earlier(r, value, length), reciprocal_gain(r->gain));
+    return c_select(is_known(r), r->matched, estimate);
 }
 
 /* Decides one row in the `active` lanes, or in all if this is the first pass. Returns the
@@ -136,13 +143,14 @@ static void feedback_estimate(feedback *fb, int count)
     }
 }
 
-/* Leaves the last decisions for the next job. */
-static void feedback_remember(const feedback *fb)
+/* Writes the outputs, and leaves the last decisions for the next job. */
+static void feedback_write(const feedback *fb)
 {
     const dfbe_engine *engine = fb->engine;
     const int memory = engine->config.channel_length - 1, last = engine->job_count - 1;
     const cvec *tail = fb->value + engine->jobs[last].count - memory;
     real *past = engine->past;
+    write_outputs(&fb->out, engine);
     for (int d = 0; d < memory; d++) {
         past[2 * d] = LANE(tail[d].re, last);
         past[2 * d + 1] = LANE(tail[d].im, last);
@@ -153,6 +161,6 @@ static void feedback_finish(feedback *fb)
 {
     if (wants_soft(fb->engine))
         feedback_estimate(fb, fb->count);
-    write_outputs(&fb->out, fb->engine);
-    feedback_remember(fb);
+    demap_estimates(&fb->demapper, &fb->out, fb->engine);
+    feedback_write(fb);
 }

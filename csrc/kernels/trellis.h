@@ -10,6 +10,7 @@
 
 #include "slicer.h"
 #include "tile.h"
+#include "writer.h"
 
 enum { MOST_STATES = 1 << 16, MOST_TRANSITIONS = 1 << 20 };
 
@@ -25,6 +26,7 @@ typedef struct trellis {
     cvec *points;        /* [vectors][L - 1]: each state's symbols, newest first */
     int *source;         /* [vectors]: i / M for the first lane's state */
     vec *offset;         /* [vectors]: how much greater that is in each lane */
+    cvec *value;         /* the decided points, from index 1 - L on */
 } trellis;
 
 /* Gives the number of states, or refuses a trellis that is too large. */
@@ -45,12 +47,21 @@ static dfbe_status trellis_size(const dfbe_config *config, int *states, dfbe_err
 /* The longest frame that is decided whole, with a number stored for each state and row. */
 static int trellis_most_rows(int states) { return dfbe_min(8192, (1 << 24) / states); }
 
+/* The least decision depth. The window sets it only in a stream. */
+static int trellis_depth(const dfbe_engine *engine)
+{
+    const int length = engine->config.channel_length, window = engine->config.window;
+    return window && !engine->frame_rows ? dfbe_max(window, length - 1) : 12 * length;
+}
+
 static void trellis_init(trellis *t, dfbe_engine *engine, int states)
 {
     const int size = engine->config.point_count, memory = engine->config.channel_length - 1;
     reader_init(&t->in, engine);
     tile_init(&t->tile, engine);
     slicer_init(&t->slicer, engine);
+    t->value = allocate_around(engine, memory, engine->plan.segment + engine->plan.lookahead,
+                               sizeof(cvec));
     t->states = states;
     t->vectors = whole_vectors(states) / LANES;
     t->stride = states / size;
@@ -135,4 +146,48 @@ INLINE vec transition_cost(const trellis *t, const cvec *taps, int lane, const c
 INLINE vec source_costs(const trellis *t, const vec *costs, int v, int oldest)
 {
     return v_lookup_near((const real *)costs + oldest * t->stride + t->source[v], t->offset[v]);
+}
+
+/* The matched filter on what is left after cancelling the decisions on both sides. */
+static void trellis_estimate(const trellis *t, const vec *cells, const writer *out, int count,
+                             int length, int branches)
+{
+    const tile *rows = &t->tile;
+    for (int n = 1 - length; n < rows->end; n++)
+        t->value[n] = cell_point(&t->slicer, cells[n]);
+    cvec *matched = out->soft;
+    vec *gain = out->sinr;
+    for (int n = 0; n < rows->end; n++) {
+        const cvec *taps = observations_at(rows, n, length, branches);
+        matched[n] = c_zero();
+        gain[n] = v_zero();
+        for (int branch = 0; branch < branches; branch++, taps += length + 1) {
+            cvec rest = taps[length];
+            for (int l = 0; l < length; l++)
+                rest = c_sub_product(rest, taps[l], t->value[n - l]);
+            for (int l = 0; l < dfbe_min(length, n + 1); l++) {
+                matched[n - l] = c_add_inner(matched[n - l], taps[l], rest);
+                gain[n - l] = v_add_inner(gain[n - l], taps[l], taps[l]);
+            }
+        }
+    }
+    for (int k = 0; k < count; k++)
+        matched[k] = c_add_scaled(t->value[k], matched[k], reciprocal_gain(gain[k]));
+}
+
+/* Writes the outputs for the decided `cells`, which start at index 1 - L. */
+static void trellis_finish(const trellis *t, const vec *cells, const writer *out)
+{
+    const dfbe_engine *engine = t->in.engine;
+    const int count = longest_job(engine);
+    if (engine->output.soft || engine->output.sinr)
+        trellis_estimate(t, cells, out, count, engine->config.channel_length,
+                         engine->config.branches);
+    for (int k = 0; k < count; k++) {
+        const prior *p = &t->tile.priors[k];
+        const mask known = v_eq(p->variance, v_zero());
+        out->cell[k] =
+            m_bits(known) ? v_select(known, slice(&t->slicer, p->mean).cell, cells[k]) : cells[k];
+    }
+    write_outputs(out, engine);
 }

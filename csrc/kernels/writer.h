@@ -7,6 +7,7 @@ typedef struct writer {
     vec *cell;  /* [symbols]: the decisions */
     cvec *soft; /* [symbols]: needed only if `wants_soft` */
     vec *sinr;
+    vec *llr;          /* [symbols][bits] */
     real (*points)[2]; /* the given point of each cell */
 } writer;
 
@@ -16,6 +17,7 @@ static void writer_init(writer *out, dfbe_engine *engine, int symbols)
     out->cell = dfbe_allocate(engine, (size_t)symbols, sizeof(vec));
     out->soft = dfbe_allocate(engine, (size_t)symbols, sizeof(cvec));
     out->sinr = dfbe_allocate(engine, (size_t)symbols, sizeof(vec));
+    out->llr = dfbe_allocate(engine, (size_t)(symbols * alphabet->bits), sizeof(vec));
     out->points = dfbe_allocate(engine, (size_t)alphabet->size, sizeof *out->points);
     for (int i = 0; i < 2 * alphabet->size && out->points; i++)
         out->points[i / 2][i % 2] = (real)engine->config.points[2 * alphabet->label[i / 2] + i % 2];
@@ -23,7 +25,7 @@ static void writer_init(writer *out, dfbe_engine *engine, int symbols)
 
 INLINE bool wants_soft(const dfbe_engine *engine)
 {
-    return engine->output.soft || engine->output.sinr;
+    return engine->output.soft || engine->output.sinr || engine->output.llr;
 }
 
 /* The most symbols that any queued job decides. */
@@ -35,12 +37,18 @@ static int longest_job(const dfbe_engine *engine)
     return count;
 }
 
+INLINE bool is_known_at(const dfbe_job *job, int k)
+{
+    const real *known = (const real *)job->field[FIELD_KNOWN].data + 2 * k;
+    return known[0] == known[0] && known[1] == known[1];
+}
+
 /* Known symbols come out exactly as they went in. */
 static void restore_known(real (*to)[2], const dfbe_job *job)
 {
     const real *known = (const real *)job->field[FIELD_KNOWN].data;
     for (int k = 0; k < job->count && job->field[FIELD_KNOWN].step; k++)
-        if (known[2 * k] == known[2 * k] && known[2 * k + 1] == known[2 * k + 1])
+        if (is_known_at(job, k))
             memcpy(to[k], known + 2 * k, sizeof *to);
 }
 
@@ -81,6 +89,14 @@ static void write_lane(const writer *out, const dfbe_engine *engine, int lane)
         for (int k = 0; k < count; k++)
             to[k] = LANE(out->sinr[k], lane);
     }
+    if (output->llr) {
+        real *to = (real *)output->llr + job->output * (size_t)bits;
+        for (int i = 0; i < count * bits; i++)
+            to[i] = LANE(out->llr[i], lane);
+        for (int k = 0; k < count && job->field[FIELD_KNOWN].step; k++)
+            if (is_known_at(job, k))
+                memset(to + k * bits, 0, (size_t)bits * sizeof *to);
+    }
 }
 
 static void write_outputs(const writer *out, const dfbe_engine *engine)
@@ -92,6 +108,9 @@ static void write_outputs(const writer *out, const dfbe_engine *engine)
             c_zero(), c_make(v_limit(soft.re, SAMPLE_LIMIT), v_limit(soft.im, SAMPLE_LIMIT)),
             v_set((real)engine->alphabet.scale));
     }
+    for (int i = 0, count = engine->output.llr ? longest_job(engine) : 0;
+         i < count * engine->alphabet.bits; i++)
+        out->llr[i] = v_add(v_limit(out->llr[i], (real)1e30), v_zero());
     for (int lane = 0; lane < engine->job_count; lane++)
         write_lane(out, engine, lane);
 }

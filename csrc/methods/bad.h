@@ -140,6 +140,6 @@ static void bad_run(dfbe_engine *engine)
     bad_decide_reversed(m, engine, length);
     bad_compare(m, length, branches);
     bad_arbitrate(m, count, length);
-    write_outputs(&forward->fb.out, engine);
-    feedback_remember(&forward->fb);
+    demap_estimates(&forward->fb.demapper, &forward->fb.out, engine);
+    feedback_write(&forward->fb);
 }

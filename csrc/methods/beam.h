@@ -6,6 +6,7 @@
  */
 #pragma once
 
+#include "../kernels/rivals.h"
 #include "../kernels/search.h"
 
 typedef struct beam {
@@ -13,6 +14,7 @@ typedef struct beam {
     band band;
     feedback fb;
     search search;
+    rivals rivals;
 } beam;
 
 /* Paths are kept within this many noise variances of the best: 10 for the default 8 survivors,
@@ -41,13 +43,13 @@ static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
         band_init(&m->band, engine);
         feedback_init(&m->fb, engine, segment + lookahead, beam_threshold(config->survivors));
         search_init(&m->search, &m->fb, segment + lookahead);
+        rivals_init(&m->rivals, &m->fb, segment + lookahead);
     }
     return DFBE_OK;
 }
 
-INLINE void beam_sweep(reader *in, row *rows, band b, int length, int branches)
+INLINE void beam_sweep(reader *in, int count, row *rows, band b, int length, int branches)
 {
-    const int count = reader_open(in);
     band_clear(b, length);
     for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
         read_chunk(in, first, length, branches);
@@ -63,9 +65,14 @@ INLINE void beam_sweep(reader *in, row *rows, band b, int length, int branches)
 static void beam_run(dfbe_engine *engine)
 {
     beam *m = engine->work;
-    WITH_BAND(engine, m->band, beam_sweep, &m->in, m->fb.rows)
+    const int rows = reader_open(&m->in);
+    WITH_BAND(engine, m->band, beam_sweep, &m->in, rows, m->fb.rows)
     feedback_decide(&m->fb, longest_job(engine));
     if (engine->config.survivors > 1 && engine->config.channel_length > 1)
         search_lanes(&m->search);
-    feedback_finish(&m->fb);
+    if (engine->output.soft || engine->output.sinr)
+        feedback_estimate(&m->fb, m->fb.count);
+    if (engine->output.llr)
+        rival_llrs(&m->rivals, rows);
+    feedback_write(&m->fb);
 }

@@ -3,17 +3,21 @@
 #include "bad.h"
 #include "beam.h"
 #include "dfe.h"
+#include "ep.h"
 #include "linear.h"
+#include "map.h"
 #include "mlse.h"
 
 static const dfbe_method methods[] = {
-    {"beam", beam_prepare, beam_run},
-    {"aml", aml_prepare, aml_run},
-    {"dfe", dfe_prepare, mmse_dfe_run},
-    {"zf-dfe", dfe_prepare, zf_dfe_run},
-    {"lmmse", linear_prepare, lmmse_run},
-    {"zf", linear_prepare, zf_run},
-    {"bad", bad_prepare, bad_run},
-    {"mlse", mlse_prepare, mlse_run},
-    {NULL, NULL, NULL},
+    {"beam", beam_prepare, beam_run, GIVES_LLR},
+    {"aml", aml_prepare, aml_run, GIVES_LLR},
+    {"dfe", dfe_prepare, mmse_dfe_run, GIVES_LLR},
+    {"zf-dfe", dfe_prepare, zf_dfe_run, GIVES_LLR},
+    {"lmmse", linear_prepare, lmmse_run, GIVES_LLR | TAKES_PRIORS},
+    {"zf", linear_prepare, zf_run, GIVES_LLR},
+    {"bad", bad_prepare, bad_run, GIVES_LLR},
+    {"mlse", mlse_prepare, mlse_run, 0},
+    {"map", map_prepare, map_run, GIVES_LLR | TAKES_PRIORS},
+    {"ep", ep_prepare, ep_run, GIVES_LLR | TAKES_PRIORS},
+    {NULL, NULL, NULL, 0},
 };

@@ -27,6 +27,22 @@ INLINE mask m_and(mask a, mask b) { return OP(and)(a, b); }
 INLINE mask m_or(mask a, mask b) { return OP(or)(a, b); }
 INLINE unsigned m_bits(mask m) { return (unsigned)OP(movemask)(m); }
 
+#define TO_BITS BY_PRECISION(_mm256_castps_si256, _mm256_castpd_si256)
+#define FROM_BITS BY_PRECISION(_mm256_castsi256_ps, _mm256_castsi256_pd)
+
+INLINE vec v_power_of_two(vec n)
+{
+    const __m256i bits = TO_BITS(v_add(n, v_set(WHOLE_BIT + EXPONENT_BIAS)));
+    return FROM_BITS(BY_PRECISION(_mm256_slli_epi32, _mm256_slli_epi64)(bits, FRACTION_BITS));
+}
+
+INLINE vec v_exponent(vec a)
+{
+    const __m256i bits =
+        BY_PRECISION(_mm256_srli_epi32, _mm256_srli_epi64)(TO_BITS(a), FRACTION_BITS);
+    return v_sub(m_or(FROM_BITS(bits), v_set(WHOLE_BIT)), v_set(WHOLE_BIT + EXPONENT_BIAS));
+}
+
 /* Half a vector from each of two lanes' arrays. */
 INLINE vec load_halves(const real *low, const real *high)
 {

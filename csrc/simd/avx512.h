@@ -28,6 +28,8 @@ INLINE mask m_and(mask a, mask b) { return BY_PRECISION(_kand_mask16, _kand_mask
 INLINE mask m_or(mask a, mask b) { return BY_PRECISION(_kor_mask16, _kor_mask8)(a, b); }
 INLINE unsigned m_bits(mask m) { return m; }
 INLINE real v_least(vec a) { return OP(reduce_min)(a); }
+INLINE vec v_power_of_two(vec n) { return OP(scalef)(v_set(1), n); }
+INLINE vec v_exponent(vec a) { return OP(getexp)(a); }
 
 #if REAL_IS_FLOAT
 INLINE vec v_lookup(const real *table, vec index)

@@ -30,4 +30,22 @@ INLINE vec v_lookup(const real *table, vec index) { return table[(int)index]; }
 
 INLINE vec v_lookup_near(const real *table, vec index) { return v_lookup(table, index); }
 
+typedef union real_bits {
+    real value;
+    BY_PRECISION(uint32_t, uint64_t) bits;
+} real_bits;
+
+INLINE vec v_power_of_two(vec n)
+{
+    real_bits x = {n + (WHOLE_BIT + EXPONENT_BIAS)};
+    x.bits <<= FRACTION_BITS;
+    return x.value;
+}
+
+INLINE vec v_exponent(vec a)
+{
+    const real_bits x = {a};
+    return (real)((int)(x.bits >> FRACTION_BITS) - EXPONENT_BIAS);
+}
+
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset) { *to = from[0][offset]; }

@@ -11,6 +11,7 @@
  *     v_least                    the least lane
  *     v_lookup                   table[index], for whole-number indices
  *     v_lookup_near              the same for indices below LANES, in a table that long
+ *     v_power_of_two v_exponent  2^n for whole n, and floor(log2 a); for normal numbers only
  *     v_transpose                to[i] = from[lane][offset + i], for i < TRANSPOSE_WIDTH
  *
  * This file adds what can be built from them.
@@ -25,6 +26,11 @@ typedef BY_PRECISION(float, double) real;
 #define REAL_EPSILON BY_PRECISION(FLT_EPSILON, DBL_EPSILON)
 #define REAL_MIN BY_PRECISION(FLT_MIN, DBL_MIN)
 #define REAL_MAX BY_PRECISION(FLT_MAX, DBL_MAX)
+
+/* A whole number added to WHOLE_BIT lands in the sum's lowest bits. */
+#define FRACTION_BITS BY_PRECISION(23, 52)
+#define EXPONENT_BIAS BY_PRECISION(127, 1023)
+#define WHOLE_BIT ((real)1 / REAL_EPSILON)
 
 #include SIMD_HEADER
 

@@ -146,6 +146,7 @@ static dfbe_output output_from(const dfbe_engine *engine, size_t first)
     output.bits = skip(output.bits, first * (size_t)engine->alphabet.bits);
     output.soft = skip(output.soft, first * 2 * engine->real_size);
     output.sinr = skip(output.sinr, first * engine->real_size);
+    output.llr = skip(output.llr, first * (size_t)engine->alphabet.bits * engine->real_size);
     return output;
 }
 
@@ -276,7 +277,7 @@ static void tracker_run(dfbe_engine *engine)
     }
 }
 
-const dfbe_method dfbe_tracking = {"tracking", tracker_prepare, tracker_run};
+const dfbe_method dfbe_tracking = {"tracking", tracker_prepare, tracker_run, 0};
 
 void dfbe_tracker_restart(dfbe_tracker *t) { memset(t->state, 0, t->state_size); }
 

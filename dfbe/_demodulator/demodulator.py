@@ -73,7 +73,7 @@ class Demodulator:
         high = max(last + (self._count + self.margin) * self._sps, 0)
         part = np.array(samples[low:high], np.complex128, order="C")
         found = self._plan.demodulate(part, first - low, max(first, last) - low)
-        (indices, soft), taps, start, taps_start, signal, noise, cfo = found
+        (indices, soft, llr), taps, start, taps_start, signal, noise, cfo = found
         indices, soft = indices.take(self._data), soft.take(self._data)
         if abs(self._unit - 1) > 1e-9:
             soft *= np.float32(self._unit)
@@ -82,6 +82,7 @@ class Demodulator:
             start=origin + low + start,
             symbols=self._points.take(indices),
             bits=self._bits.take(indices, axis=0).ravel(),
+            llr=llr.take(self._data, axis=0).ravel(),
             soft=soft,
             taps=taps if taps.shape[1] > 1 else taps[:, 0],
             taps_start=origin + low + taps_start,

@@ -1,0 +1,147 @@
+/* LLRs for the search's decisions, from the paths that compete with them.
+ *
+ * At each symbol and for each bit, a rival leaves the decided path for the best point with that
+ * bit flipped, and goes on by decision feedback. Its extra cost bounds the LLR of every bit
+ * in which it differs. That is the max-log approximation over those paths, so every LLR has the
+ * sign of the decision.
+ */
+#pragma once
+
+#include "feedback.h"
+
+enum { MOST_RIVAL_STEPS = 24 };
+
+/* The decided path may prove no better than a rival that the search pruned. */
+#define LEAST_LLR ((real)1e-3)
+
+typedef struct rivals {
+    feedback *fb;
+    int steps;
+    real *signs;  /* [bits][padded size]: 1 for a cell whose bit is 0, or else -1 */
+    cvec *rests;  /* [rows]: the decided path's matched value less its earlier symbols */
+    vec *costs;   /* [rows]: what each row costs it */
+    vec *decided; /* [rows][bits]: the signs of its bits */
+} rivals;
+
+static void rivals_init(rivals *r, feedback *fb, int rows)
+{
+    dfbe_engine *engine = fb->engine;
+    const int bits = engine->alphabet.bits, size = engine->alphabet.size;
+    const int padded = whole_vectors(size), length = engine->config.channel_length;
+    r->fb = fb;
+    r->steps = length == 1
+                   ? 1
+                   : dfbe_min(dfbe_min(2 * length, MOST_RIVAL_STEPS), engine->plan.lookahead + 1);
+    r->signs = dfbe_allocate(engine, (size_t)(bits * padded), sizeof(real));
+    r->rests = dfbe_allocate(engine, (size_t)rows, sizeof(cvec));
+    r->costs = dfbe_allocate(engine, (size_t)rows, sizeof(vec));
+    r->decided = dfbe_allocate(engine, (size_t)(rows * bits), sizeof(vec));
+    for (int i = 0; i < bits * padded && r->signs; i++) {
+        const int32_t label = engine->alphabet.label[dfbe_min(i % padded, size - 1)];
+        r->signs[i] = label >> (bits - 1 - i / padded) & 1 ? -1 : 1;
+    }
+}
+
+INLINE vec sign_of_bit(const rivals *r, const slicer *s, int bit, vec cell)
+{
+    const real *signs = r->signs + bit * whole_vectors(s->size);
+    return s->size <= LANES ? v_lookup_near(signs, cell) : v_lookup(signs, cell);
+}
+
+/* A row's cost, as in search.h. */
+INLINE vec row_cost(const row *r, cvec rest, cvec point, cvec mean)
+{
+    const cvec centred = c_sub_scaled(rest, mean, r->gain), offset = c_sub(point, mean);
+    const vec cost = v_sub_inner(v_mul(c_norm(offset), r->gain), offset, c_add(centred, centred));
+    return v_select(is_known(r), v_zero(), v_fma(c_norm(centred), r->inverse, cost));
+}
+
+/* Describes the decided path, after extending it by decision feedback into the look-ahead. */
+static void trace_decisions(rivals *r, int end, cvec mean)
+{
+    const feedback *fb = r->fb;
+    const dfbe_engine *engine = fb->engine;
+    const int length = engine->config.channel_length, bits = fb->slicer.bits;
+    vec count = v_zero();
+    for (int lane = 0; lane < engine->job_count; lane++)
+        LANE(count, lane) = (real)engine->jobs[lane].count;
+    for (int k = 0; k < end; k++) {
+        const row *now = row_at(fb->rows, k, length);
+        const cvec rest = r->rests[k] = cancel_earlier(now, fb->value + k, length);
+        const mask beyond = v_le(count, v_set((real)k));
+        if (m_bits(beyond)) {
+            const decision d = slice(&fb->slicer, c_scale(rest, reciprocal_gain(now->gain)));
+            const cvec point = c_select(is_known(now), now->matched, d.point);
+            fb->value[k] = k < fb->count ? c_select(beyond, point, fb->value[k]) : point;
+            fb->out.cell[k] = k < fb->count ? v_select(beyond, d.cell, fb->out.cell[k]) : d.cell;
+        }
+        r->costs[k] = row_cost(now, rest, fb->value[k], mean);
+        for (int bit = 0; bit < bits; bit++) {
+            r->decided[k * bits + bit] = sign_of_bit(r, &fb->slicer, bit, fb->out.cell[k]);
+            fb->out.llr[k * bits + bit] = v_set(REAL_MAX);
+        }
+    }
+}
+
+/* The best point for row k whose `bit` is not the decided one. */
+INLINE decision departure(const rivals *r, const slicer *s, const row *now, int k, int bit)
+{
+    const real *signs = r->signs + bit * whole_vectors(s->size);
+    const cvec pull = c_add(r->rests[k], r->rests[k]);
+    decision d = {c_zero(), v_zero(), v_set(REAL_MAX)};
+    for (int cell = 0; cell < s->size; cell++) {
+        const cvec point = c_set(s->re[cell], s->im[cell]);
+        const vec cost = v_sub_inner(v_mul(c_norm(point), now->gain), point, pull);
+        const mask better =
+            m_and(v_eq(r->decided[k * s->bits + bit], v_set(-signs[cell])), v_lt(cost, d.gap));
+        d = (decision){c_select(better, point, d.point),
+                       v_select(better, v_set((real)cell), d.cell), v_select(better, cost, d.gap)};
+    }
+    return d;
+}
+
+/* Runs the rivals of all bits side by side, since each is a chain of dependent operations. */
+static void run_rivals(const rivals *r, const slicer *s, int first, int steps, cvec mean)
+{
+    const feedback *fb = r->fb;
+    const int length = fb->engine->config.channel_length, bits = s->bits;
+    cvec error[MAX_BITS][MOST_RIVAL_STEPS]; /* a rival's symbols less the decided ones */
+    vec cell[MAX_BITS][MOST_RIVAL_STEPS], extra[MAX_BITS];
+    for (int step = 0, k = first; step < steps; step++, k++) {
+        const row *now = row_at(fb->rows, k, length);
+        const vec unbias = reciprocal_gain(now->gain);
+        for (int i = 0; i < bits; i++) {
+            cvec rest = r->rests[k];
+            for (int d = dfbe_min(step, length - 1); d > 0; d--)
+                rest = c_sub_product(rest, couplings(now)[d - 1], error[i][step - d]);
+            const decision d = step ? slice(s, c_scale(rest, unbias)) : departure(r, s, now, k, i);
+            const vec cost = v_sub(row_cost(now, rest, d.point, mean), r->costs[k]);
+            error[i][step] = c_select(is_known(now), c_zero(), c_sub(d.point, fb->value[k]));
+            cell[i][step] = d.cell;
+            extra[i] =
+                step ? v_add(extra[i], cost) : v_select(is_known(now), v_set(REAL_MAX / 2), cost);
+        }
+    }
+    for (int i = 0; i < bits; i++)
+        for (int step = 0, at = first * bits; step < steps; step++)
+            for (int bit = 0; bit < bits; bit++, at++) {
+                const mask same = v_eq(sign_of_bit(r, s, bit, cell[i][step]), r->decided[at]);
+                fb->out.llr[at] = v_select(same, fb->out.llr[at], v_min(extra[i], fb->out.llr[at]));
+            }
+}
+
+/* `end` is the most rows in any job. */
+static void rival_llrs(rivals *r, int end)
+{
+    const feedback *fb = r->fb;
+    const slicer s = fb->slicer;
+    const dfbe_alphabet *alphabet = &fb->engine->alphabet;
+    const cvec mean = c_set((real)alphabet->mean[0], (real)alphabet->mean[1]);
+    end = dfbe_min(end, fb->count + r->steps - 1);
+    trace_decisions(r, end, mean);
+    for (int k = 0; k < fb->count; k++) {
+        run_rivals(r, &s, k, dfbe_min(r->steps, end - k), mean);
+        for (int at = k * s.bits; at < (k + 1) * s.bits; at++)
+            fb->out.llr[at] = v_mul(v_max(fb->out.llr[at], v_set(LEAST_LLR)), r->decided[at]);
+    }
+}
