@@ -129,6 +129,11 @@ dfbe_status dfbe_read_priors(dfbe_engine *engine, const void *priors, size_t sym
 dfbe_status dfbe_read_output(dfbe_engine *engine, const dfbe_output *output, size_t symbols,
                              dfbe_error *error);
 
+/* frames.c */
+/* dfbe_equalize in jobs of at most `segment` symbols, so that one short frame fills the lanes. */
+dfbe_status dfbe_equalize_cut(const dfbe_config *config, const dfbe_input *input, size_t frames,
+                              int guard, int segment, const dfbe_output *output, dfbe_error *error);
+
 /* schedule.c */
 /* Rows being cut into jobs. */
 typedef struct dfbe_cursor {

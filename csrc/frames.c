@@ -1,4 +1,6 @@
 /* Whole frames. They are cut as a stream would be, and their jobs share the lanes. */
+#include <limits.h>
+
 #include "engine.h"
 
 static void locate(void *source, size_t next, dfbe_job *job)
@@ -46,8 +48,8 @@ static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t
     return DFBE_OK;
 }
 
-dfbe_status dfbe_equalize(const dfbe_config *config, const dfbe_input *given, size_t frames,
-                          int guard, const dfbe_output *output, dfbe_error *error)
+dfbe_status dfbe_equalize_cut(const dfbe_config *config, const dfbe_input *given, size_t frames,
+                              int guard, int segment, const dfbe_output *output, dfbe_error *error)
 {
     dfbe_input input;
     dfbe_engine engine;
@@ -55,7 +57,14 @@ dfbe_status dfbe_equalize(const dfbe_config *config, const dfbe_input *given, si
     if ((status = dfbe_read_struct(&input, sizeof input, given, "input", error)) ||
         (status = dfbe_engine_open(&engine, config, input.count, error)))
         return status;
+    engine.plan.segment = dfbe_min(engine.plan.segment, segment);
     status = equalize(&engine, &input, frames, guard, output, error);
     dfbe_engine_close(&engine);
     return status;
+}
+
+dfbe_status dfbe_equalize(const dfbe_config *config, const dfbe_input *input, size_t frames,
+                          int guard, const dfbe_output *output, dfbe_error *error)
+{
+    return dfbe_equalize_cut(config, input, frames, guard, INT_MAX, output, error);
 }

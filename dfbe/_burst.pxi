@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 
 cdef extern from "../burst/demodulator.h" nogil:
     enum:
-        BURST_MOST_TAPS
+        BURST_MOST_TAPS, BASIS_MOST_SKIP
         C_BURST_MARGIN "BURST_MARGIN"
 
     ctypedef struct dfbe_basis:
@@ -43,6 +43,7 @@ cdef extern from "../burst/demodulator.h" nogil:
 
 
 MAX_BURST_TAPS = BURST_MOST_TAPS
+SPARE_KNOTS = BASIS_MOST_SKIP
 BURST_MARGIN = C_BURST_MARGIN
 cdef object int32 = numpy.dtype("i4"), float32 = numpy.dtype("f4"), complex64 = numpy.dtype("c8")
 
@@ -90,7 +91,7 @@ cdef class BurstPlan:
             basis.columns = len(held)
             basis.held = <const double *>self.keep(held, 8 * basis.columns)
             basis.values = <const double *>self.keep(
-                values, 8 * basis.columns * ((window - 1) // spacing + 2))
+                values, 8 * basis.columns * ((window - 1) // spacing + 1 + BASIS_MOST_SKIP))
             c.basis_count += 1
 
     def demodulate(self, samples, int64_t first, int64_t last):

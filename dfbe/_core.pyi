@@ -60,6 +60,7 @@ class Stream:
 
 MAX_BURST_TAPS: int
 BURST_MARGIN: int
+SPARE_KNOTS: int
 
 class BurstPlan:
     def __init__(

@@ -94,6 +94,9 @@ static dfbe_fit *fit_at(attempt *a, int rung)
                         sum_of(channel->power, branches * channel->length);
     while (inputs.size < inputs.basis.columns && inputs.basis.held[inputs.size - 1] < 1 - miss)
         inputs.size++;
+    /* Straight lines over an angle a leave out about a^4 / 320 of the power. */
+    const double angle = TWO_PI * inputs.basis.doppler * inputs.basis.spacing;
+    inputs.skip = (int)fmin(fmax(sqrt(sqrt(160 * miss)) / fmax(angle, 1e-9), 1), BASIS_MOST_SKIP);
     dfbe_fit *fit = dfbe_fit_channel(&inputs);
     if (!fit)
         out_of_memory(a);
@@ -179,14 +182,21 @@ static bool place(attempt *a, bool trim)
     return a->moved = true;
 }
 
+/* Whether the last fit was made on assumptions far from its own conclusions. */
+static bool is_unsettled(const attempt *a)
+{
+    const dfbe_fit *fit = a->fit;
+    return !a->status &&
+           (fit->misfit > 1.5 || fabs(TWO_PI * a->channel.cfo - fit->turn) * fit->rows > 0.5);
+}
+
 void dfbe_learn_from_pilots(attempt *a)
 {
     dfbe_attempt_fit(a);
     if (!doppler_is_given(a->plan))
         climb(a);
-    place(a, false);
-    climb(a);
-    for (int round = 0; round < ROUNDS && place(a, false); round++)
+    for (int round = 0; round <= ROUNDS && (place(a, false) || (!round && is_unsettled(a)));
+         round++)
         climb(a);
     a->pilot_noise = sum_of(a->channel.noise, a->rows->branches);
 }
@@ -210,7 +220,10 @@ void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)
                               .noise_var = fit->detector_noise,
                               .known = plan->known,
                               .per_sample = DFBE_TAPS | DFBE_NOISE_VAR};
-    a->status = dfbe_equalize(&config, &input, 1, 1, output, a->error);
+    /* Only beam loses next to nothing by short jobs. */
+    const int segment =
+        strcmp(method, "beam") ? fit->rows : dfbe_max(16, fit->rows / DFBE_MAX_LANES + 1);
+    a->status = dfbe_equalize_cut(&config, &input, 1, 1, segment, output, a->error);
 }
 
 /* beam's decisions train the next fit, whatever the caller's method. Returns whether any changed.

@@ -11,8 +11,11 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+enum { BASIS_MOST_SKIP = 4 };
+
 /* Functions of time that span a tap over one window, linear between their knots. With
- * independent unit coefficients they give a process of unit power. */
+ * independent unit coefficients they give a process of unit power. There are
+ * (window - 1) / spacing + 1 + BASIS_MOST_SKIP knots. */
 typedef struct dfbe_basis {
     double doppler;
     const double *values; /* [knots][columns]; knot j is at row j * spacing */
@@ -31,6 +34,7 @@ typedef struct dfbe_fit {
     const double *scrambler; /* complex, at symbol 0: 1 wherever there is no data */
     dfbe_basis basis;
     int size;          /* the columns of it to use */
+    int skip;          /* use every this many of its knots */
     double turn;       /* the carrier offset to remove, in radians per row */
     double turn_doubt; /* its prior variance */
     double pooling;    /* how many observations of the mean tap power each tap's prior gets */

@@ -31,10 +31,18 @@ typedef struct posterior {
     real *symbols;          /* [2][vectors] */
     real *deviation;        /* [length] */
     real *energy, *freedom; /* [length]: |c|^2 and the degrees of freedom of each tap */
-    real log_determinant;
+    real log_determinant, knots_per_row;
 } posterior;
 
 INLINE int padded(const posterior *p) { return p->vectors * LANES; }
+
+/* Also gives how far the row is towards the next knot. */
+INLINE int knot_before(const posterior *p, int index, real *fraction)
+{
+    const int knot = (int)((index + 0.5) * p->knots_per_row);
+    *fraction = index * p->knots_per_row - knot;
+    return knot;
+}
 
 static real *carve(real *memory, size_t *used, int count)
 {
@@ -47,12 +55,13 @@ static real *carve(real *memory, size_t *used, int count)
 static size_t posterior_layout(posterior *p, const dfbe_fit *fit, real *memory)
 {
     const dfbe_basis *basis = &fit->basis;
+    p->spacing = basis->spacing * fit->skip;
     const int length = p->length = fit->length, size = p->size = fit->size;
-    const int knots = (dfbe_min(basis->window, fit->rows) - 1) / basis->spacing + 2,
+    const int knots = (dfbe_min(basis->window, fit->rows) - 1) / p->spacing + 2,
               nodes = 2 * knots - 1;
     const int width = whole_vectors(length);
     size_t used = 0;
-    p->spacing = basis->spacing;
+    p->knots_per_row = 1.0 / p->spacing;
     p->vectors = width / LANES;
     p->order = length * size;
     p->pitch = whole_vectors(p->order);
@@ -79,8 +88,8 @@ static size_t posterior_layout(posterior *p, const dfbe_fit *fit, real *memory)
     for (int node = 0; node < nodes; node++)
         for (int q = 0; q < size; q++)
             p->node_basis[node * (size + BLOCKS - 1) + q] =
-                (basis->values[node / 2 * basis->columns + q] +
-                 basis->values[(node + 1) / 2 * basis->columns + q]) /
+                (basis->values[node / 2 * fit->skip * basis->columns + q] +
+                 basis->values[(node + 1) / 2 * fit->skip * basis->columns + q]) /
                 2;
     return used;
 }
@@ -95,8 +104,8 @@ INLINE void add_scaled(real *to, vec x, real factor)
 INLINE void posterior_add_row(posterior *p, int index, const real *symbols, ptrdiff_t stride,
                               const real sample[2], real weight)
 {
-    const int width = padded(p), block = p->length * width, knot = index / p->spacing;
-    const real t = (real)(index - knot * p->spacing) / p->spacing;
+    real t;
+    const int width = padded(p), block = p->length * width, knot = knot_before(p, index, &t);
     const real share[3] = {(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)};
     real *gram = p->node_gram + 2 * knot * block, *matched = p->knot_matched + knot * 2 * width;
     for (int i = 0; i < width; i += LANES) {

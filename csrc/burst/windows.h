@@ -22,11 +22,12 @@ typedef struct tally {
 typedef struct fitter {
     dfbe_fit *fit;
     posterior posterior;
-    real *reversed; /* [3][stride]: the symbols' mean and variance, last first */
+    real *reversed; /* [5][stride]: the symbols' mean, variance and scrambler, last first */
     ptrdiff_t stride;
-    real *samples; /* complex [rows][branches], with the carrier offset removed */
-    real *taps;    /* [3][vectors]: at one row */
-    real *error;   /* [rows][branches]: the variance that the taps' error adds */
+    real *samples;  /* complex [rows][branches], with the carrier offset removed */
+    real *taps;     /* [6][vectors]: mean and variance at one row, then scratch */
+    real *strength; /* [2][vectors] */
+    real *error;    /* [rows][branches]: the variance that the taps' error adds */
     tally tally;
     real misfit[2]; /* the sum of w |residual|^2, and the rows that it covers */
     real weight_product;
@@ -44,9 +45,10 @@ static size_t fitter_layout(fitter *f, real *memory)
     const dfbe_fit *fit = f->fit;
     size_t used = posterior_layout(&f->posterior, fit, memory);
     f->stride = fit->rows + padded(&f->posterior);
-    f->reversed = carve(memory, &used, 3 * (int)f->stride);
+    f->reversed = carve(memory, &used, 5 * (int)f->stride);
     f->samples = carve(memory, &used, 2 * fit->rows * fit->branches);
-    f->taps = carve(memory, &used, 3 * padded(&f->posterior));
+    f->taps = carve(memory, &used, 6 * padded(&f->posterior));
+    f->strength = carve(memory, &used, 2 * padded(&f->posterior));
     f->error = carve(memory, &used, fit->rows * fit->branches);
     f->tally.tap_energy = carve(memory, &used, fit->length);
     f->tally.tap_freedom = carve(memory, &used, fit->length);
@@ -62,6 +64,8 @@ NOINLINE void fitter_load(fitter *f)
         f->reversed[i] = used ? fit->mean[2 * k] : 0;
         f->reversed[f->stride + i] = used ? fit->mean[2 * k + 1] : 0;
         f->reversed[2 * f->stride + i] = used ? fit->variance[k] : 0;
+        f->reversed[3 * f->stride + i] = used ? fit->scrambler[2 * k] : 0;
+        f->reversed[4 * f->stride + i] = used ? fit->scrambler[2 * k + 1] : 0;
     }
     const real step[2] = {cos(fit->turn), -sin(fit->turn)};
     real phase[2] = {1, 0};
@@ -97,8 +101,9 @@ NOINLINE void weigh_rows(const fitter *f, int branch)
 INLINE void interpolate_taps(const fitter *f, int index)
 {
     const posterior *p = &f->posterior;
-    const int count = 3 * padded(p), knot = index / p->spacing;
-    const vec t = v_set((real)(index - knot * p->spacing) / p->spacing);
+    real fraction;
+    const int count = 3 * padded(p), knot = knot_before(p, index, &fraction);
+    const vec t = v_set(fraction);
     const real *left = p->knot_taps + knot * count;
     for (int i = 0; i < count; i += LANES)
         v_store(f->taps + i,
@@ -124,18 +129,30 @@ INLINE void finish_row(fitter *f, int n, int branch, real predicted[2])
     const real e_im = weight ? f->samples[2 * i + 1] - y_im : 0;
     const real leverage = spread * weight < 0.8 ? spread * weight : 0.8;
     const real pull = weight / (1 - leverage), exists = weight > 0;
-    float *taps = fit->taps + 2 * i * length, *detector = fit->detector_taps + 2 * i * length;
+    real *left_out = f->taps + 3 * width;
+    for (int l = 0; l < width; l += LANES) {
+        const cvec tap = c_make(v_load(re + l), v_load(im + l));
+        const cvec symbol = c_make(v_load(x_re + l), v_load(x_im + l));
+        const cvec chip =
+            c_make(v_load(x_re + 3 * f->stride + l), v_load(x_re + 4 * f->stride + l));
+        const vec doubt = v_load(variance + l), square = c_norm(tap);
+        const cvec rest = c_sub_inner(tap, c_scale(symbol, doubt), c_set(pull * e_re, pull * e_im));
+        const cvec scrambled = c_add_product(c_zero(), c_scale(rest, v_set(exists)), chip);
+        v_store(left_out + l, scrambled.re);
+        v_store(left_out + width + l, scrambled.im);
+        v_store(left_out + 2 * width + l, v_add(square, doubt));
+        add_scaled(f->strength + l, square, 1);
+        add_scaled(f->strength + width + l, doubt, 1);
+    }
+    float *restrict taps = fit->taps + 2 * i * length;
+    float *restrict detector = fit->detector_taps + 2 * i * length;
+    float *restrict local_power = fit->local_power + i * length;
     for (int l = 0; l < length; l++) {
-        const real a = re[l] - pull * variance[l] * (x_re[l] * e_re + x_im[l] * e_im);
-        const real b = im[l] - pull * variance[l] * (x_re[l] * e_im - x_im[l] * e_re);
-        const real *chip = fit->scrambler + 2 * (n - l), square = re[l] * re[l] + im[l] * im[l];
-        detector[2 * l] = (float)(exists * (a * chip[0] - b * chip[1]));
-        detector[2 * l + 1] = (float)(exists * (a * chip[1] + b * chip[0]));
+        detector[2 * l] = (float)left_out[l];
+        detector[2 * l + 1] = (float)left_out[width + l];
         taps[2 * l] = (float)re[l];
         taps[2 * l + 1] = (float)im[l];
-        fit->local_power[i * length + l] = (float)(square + variance[l]);
-        fit->strength[l] += square;
-        fit->strength[length + l] += variance[l];
+        local_power[l] = (float)left_out[2 * width + l];
     }
     fit->residual[2 * i] = e_re;
     fit->residual[2 * i + 1] = e_im;
@@ -322,16 +339,17 @@ static bool fit_channel(dfbe_fit *fit)
     fitter_layout(&f, (real *)(memory + sizeof(vec) - (uintptr_t)memory % sizeof(vec)));
     fitter_load(&f);
     fit->evidence = fit->freedom = fit->outside[0] = fit->outside[1] = 0;
-    memset(fit->strength, 0, 2 * (size_t)fit->length * sizeof(real));
+    memset(f.strength, 0, 2 * (size_t)padded(&f.posterior) * sizeof(real));
     for (int branch = 0; branch < fit->branches; branch++)
         fit_branch(&f, branch);
     for (int l = 0; l < 2 * fit->length; l++)
-        fit->strength[l] /= fit->rows;
+        fit->strength[l] =
+            f.strength[l / fit->length * padded(&f.posterior) + l % fit->length] / fit->rows;
     fit->turn_step =
         f.turn_sums[1] > 0 ? f.turn_sums[0] / (f.turn_sums[1] + 0.5 / fit->turn_doubt) : 0;
     fit->evidence += log(f.weight_product) - f.misfit[0];
     fit->misfit = fmax(f.misfit[0] / fmax(f.misfit[1] - fit->freedom, 1), 1);
-    fit->rotation = atan2(f.rotation[1], f.rotation[0]) / fit->basis.spacing;
+    fit->rotation = atan2(f.rotation[1], f.rotation[0]) / f.posterior.spacing;
     free(memory);
     return true;
 }

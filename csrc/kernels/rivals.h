@@ -100,6 +100,13 @@ INLINE decision departure(const rivals *r, const slicer *s, const row *now, int 
     return d;
 }
 
+/* The cost of one path or another: -ln(e^-a + e^-b), to within 0.15. */
+INLINE vec either(vec a, vec b)
+{
+    const vec bonus = v_fnma(v_abs(v_sub(a, b)), v_set((real)0.25), v_set((real)LN_2));
+    return v_sub(v_min(a, b), v_max(bonus, v_zero()));
+}
+
 /* Runs the rivals of all bits side by side, since each is a chain of dependent operations. */
 static void run_rivals(const rivals *r, const slicer *s, int first, int steps, cvec mean)
 {
@@ -126,7 +133,9 @@ static void run_rivals(const rivals *r, const slicer *s, int first, int steps, c
         for (int step = 0, at = first * bits; step < steps; step++)
             for (int bit = 0; bit < bits; bit++, at++) {
                 const mask same = v_eq(sign_of_bit(r, s, bit, cell[i][step]), r->decided[at]);
-                fb->out.llr[at] = v_select(same, fb->out.llr[at], v_min(extra[i], fb->out.llr[at]));
+                fb->out.llr[at] = v_select(same, fb->out.llr[at],
+                                           step ? either(extra[i], fb->out.llr[at])
+                                                : v_min(extra[i], fb->out.llr[at]));
             }
 }
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dfbe import _core
 from dfbe._checks import FloatArray
 
 _CYCLES = 3.0  # Doppler cycles in a window, which takes about 10 functions
@@ -46,12 +47,14 @@ def _basis(doppler: float, window: int, jakes: bool) -> Basis:
     from scipy import special
 
     spacing = 2 * max(1, int(_KNOT_CYCLES / max(doppler, 1e-4) / 2))
-    times = np.arange((window - 1) // spacing + 2) * spacing
-    turns = doppler * (times[:, None] - times)
+    knots = (window - 1) // spacing + 2
+    times = np.arange(knots - 1 + _core.SPARE_KNOTS) * spacing
+    turns = doppler * (times[:, None] - times[:knots])
     covariance = special.j0(2 * np.pi * turns) if jakes else np.exp(-((np.pi * turns) ** 2) / 2)
-    powers, vectors = np.linalg.eigh(covariance)
+    powers, vectors = np.linalg.eigh(covariance[:knots])
     powers, vectors = powers[::-1], vectors[:, ::-1]
-    held = np.cumsum(powers) / len(times)
-    columns = min(int(np.count_nonzero(held < 1 - _LEAST_MISS)) + 1, len(times))
-    values = vectors[:, :columns] * np.sqrt(powers[:columns])
+    held = np.cumsum(powers) / knots
+    columns = min(int(np.count_nonzero(held < 1 - _LEAST_MISS)) + 1, knots)
+    # This form carries the eigenvectors on to the knots past the window.
+    values = covariance @ vectors[:, :columns] / np.sqrt(powers[:columns])
     return Basis(doppler, values, held[:columns], spacing, window)

@@ -5,7 +5,7 @@
 #include "../../csrc/burst/demodulator.h"
 #include "check.h"
 
-enum { COUNT = 300, PADDED = COUNT + 2 * BURST_MARGIN, KNOTS = 5, SPACING = 40, RUNGS = 2 };
+enum { COUNT = 300, PADDED = COUNT + 2 * BURST_MARGIN, KNOTS = 8, SPACING = 40, RUNGS = 2 };
 
 typedef struct test_plan {
     dfbe_burst_plan plan;
@@ -37,7 +37,7 @@ static void plan_create(test_plan *t, const test_link *link, int sps, int length
             t->values[rung][knot][1] = 0.1 * (rung + 1) * (knot - 2);
         }
         t->bases[rung] = (dfbe_basis){5e-4 * (rung + 1), &t->values[rung][0][0], t->held, 2,
-                                      SPACING,           (KNOTS - 1) * SPACING};
+                                      SPACING,           (KNOTS - BASIS_MOST_SKIP) * SPACING};
     }
     t->plan = (dfbe_burst_plan){.count = COUNT,
                                 .sps = sps,
