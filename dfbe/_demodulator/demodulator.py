@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -69,27 +70,51 @@ class Demodulator:
         `samples` are finite, of shape (n, branches), and those outside count as missing. The
         burst's positions count from `origin`, the number of the first of them.
         """
-        low = max(first - self.margin * self._sps, 0)
-        high = max(last + (self._count + self.margin) * self._sps, 0)
-        part = np.array(samples[low:high], np.complex128, order="C")
-        found = self._plan.demodulate(part, first - low, max(first, last) - low)
-        (indices, soft, llr), taps, start, taps_start, signal, noise, cfo = found
-        indices, soft = indices.take(self._data), soft.take(self._data)
-        if abs(self._unit - 1) > 1e-9:
-            soft *= np.float32(self._unit)
-            taps /= np.float32(self._unit)
-        return Burst(
-            start=origin + low + start,
-            symbols=self._points.take(indices),
-            bits=self._bits.take(indices, axis=0).ravel(),
-            llr=llr.take(self._data, axis=0).ravel(),
-            soft=soft,
-            taps=taps if taps.shape[1] > 1 else taps[:, 0],
-            taps_start=origin + low + taps_start,
-            noise_var=noise,
-            snr_db=10 * math.log10(max(signal * self._energy / max(noise, 1e-300), 1e-10)),
-            cfo=cfo,
+        return self.run_all(samples, [(first, last)], origin)[0]
+
+    def run_all(self, samples: Array, spans: Sequence[tuple[int, int]], origin: int) -> list[Burst]:
+        """Do as `run` for each first and last start in `spans`, with NumPy's calls shared."""
+        before, after = self.margin * self._sps, (self._count + self.margin) * self._sps
+        samples = np.array(samples, np.complex128, order="C")
+        lows = [max(first - before, 0) for first, _ in spans]
+        found = [
+            self._plan.demodulate(
+                samples[low : max(last + after, 0)], first - low, max(first, last) - low
+            )
+            for (first, last), low in zip(spans, lows, strict=True)
+        ]
+        outputs = zip(*(each[0] for each in found), strict=True)
+        indices, softs, llrs = (np.array(rows).take(self._data, axis=1) for rows in outputs)
+        rescale = abs(self._unit - 1) > 1e-9
+        if rescale:
+            softs *= np.float32(self._unit)
+        data = zip(
+            self._points.take(indices),
+            self._bits.take(indices, axis=0).reshape(len(found), -1),
+            llrs.reshape(len(found), -1),
+            softs,
+            strict=True,
         )
+        bursts = []
+        for low, (symbols, bits, llr, soft), each in zip(lows, data, found, strict=True):
+            _, taps, start, taps_start, signal, noise, cfo = each
+            if rescale:
+                taps /= np.float32(self._unit)
+            burst = Burst.__new__(Burst)  # a frozen class's __init__ is several times slower
+            vars(burst).update(
+                start=origin + low + start,
+                symbols=symbols,
+                bits=bits,
+                llr=llr,
+                soft=soft,
+                taps=taps if taps.shape[1] > 1 else taps[:, 0],
+                taps_start=origin + low + taps_start,
+                noise_var=noise,
+                snr_db=10 * math.log10(max(signal * self._energy / max(noise, 1e-300), 1e-10)),
+                cfo=cfo,
+            )
+            bursts.append(burst)
+        return bursts
 
 
 def _describe(frame: Frame, unit: float) -> tuple[Array, ...]:

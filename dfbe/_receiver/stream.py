@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import functools
+import itertools
 from typing import Any
 
 import numpy as np
@@ -91,22 +91,34 @@ class Stream:
         That is those up to `complete`, and far enough before `frontier`.
         """
         plan = self._plan
-        demodulate = functools.cache(self._demodulate)
+        outcomes: dict[int, Burst | int | None] = {}
         bursts, ties = [], 0
-        winners = plan.contest.winners(self._pool, self._judge)
-        while winners:
-            winner, rival = winners.pop(0)
+
+        def is_due(pair: tuple[Candidate, Candidate | None]) -> bool:
+            winner, rival = pair
             wait = plan.wait if winner.opens else plan.spacing
-            if winner.start > min(complete, frontier - wait) or (rival and rival.start > complete):
-                break
-            outcome = demodulate(winner.start)
+            late = winner.start > complete or (rival is not None and rival.start > complete)
+            return not late and winner.start <= frontier - wait
+
+        def due() -> list[tuple[Candidate, Candidate | None]]:
+            return list(itertools.takewhile(is_due, plan.contest.winners(self._pool, self._judge)))
+
+        winners = due()
+        while winners:
+            if winners[0][0].start not in outcomes:
+                starts = [winner.start for winner, _ in winners if winner.start not in outcomes]
+                outcomes |= self._demodulate(starts)
+            winner, rival = winners.pop(0)
+            outcome = outcomes[winner.start]
             if rival and ties < _TIES and isinstance(outcome, Burst):
-                other = demodulate(rival.start)
+                if rival.start not in outcomes:
+                    outcomes |= self._demodulate([rival.start])
+                other = outcomes[rival.start]
                 if isinstance(other, Burst):
                     # Only the right start explains the data too.
                     self._pool.remove(rival if outcome.snr_db >= other.snr_db else winner)
                     self._drop_before(self._free)
-                    winners = plan.contest.winners(self._pool, self._judge)
+                    winners = due()
                     ties += 1
                     continue
             if isinstance(outcome, Burst):
@@ -127,22 +139,29 @@ class Stream:
         valid = range(-begin, self._valid.stop - begin)
         return self._plan.verifier.judge(samples, starts - begin, cfos, valid)
 
-    def _demodulate(self, start: int) -> Burst | int | None:
-        """Return the burst near `start`.
+    def _demodulate(self, starts: list[int]) -> dict[int, Burst | int | None]:
+        """Return the burst near each of the rising `starts`.
 
         A frame that outlasts the stream gives only its start, and one that began before it None.
         """
         plan, sps, end = self._plan, self._options.sps, self._valid.stop
-        if start + plan.first_data < -sps:
-            return None
-        if start + plan.sent - end > min(MAX_LENGTH * sps, plan.sent // 2):
-            return start
-        begin = max(start - self._margin, 0)
-        samples = self._samples.view(begin, min(start + plan.length + self._margin, end))
-        first, last = start - begin - DOUBT * sps, start - begin + DOUBT * sps
-        burst = self._demodulator.run(samples.T, first, last, begin)
-        tail = max(burst.start - burst.taps_start, (self._options.precursors() + 1) * sps - 1)
-        return burst.start if burst.start + plan.sent - tail > end else burst
+        earliest = -sps - plan.first_data
+        latest = end - plan.sent + min(MAX_LENGTH * sps, plan.sent // 2)
+        outcomes: dict[int, Burst | int | None] = {
+            start: None if start < earliest else start for start in starts
+        }
+        whole = [start for start in starts if earliest <= start <= latest]
+        if not whole:
+            return outcomes
+        begin = max(whole[0] - self._margin, 0)
+        samples = self._samples.view(begin, min(whole[-1] + plan.length + self._margin, end))
+        spans = [(start - begin - DOUBT * sps, start - begin + DOUBT * sps) for start in whole]
+        bursts = self._demodulator.run_all(samples.T, spans, begin)
+        least_tail = (self._options.precursors() + 1) * sps - 1
+        for start, burst in zip(whole, bursts, strict=True):
+            tail = max(burst.start - burst.taps_start, least_tail)
+            outcomes[start] = burst.start if burst.start + plan.sent - tail > end else burst
+        return outcomes
 
     def copy(self) -> Stream:
         twin = copy.copy(self)

@@ -24,6 +24,7 @@ _SLACK = 6.0  # nats of evidence waived against the prediction, which multipath 
 _WEAKEST = 0.85  # the most power that a fit may leave: a frame 7.5 dB below the noise
 _OPENING = 10.0  # nats from the first group alone that show the frame to begin there
 _BATCH = 1 << 17  # values computed at a time
+_SLICE = 512  # samples in a matrix product, too few for OpenBLAS to wake its threads
 _SILENT = 1e-30  # the energy of a group of zeros
 _TINY = float(np.finfo(np.float64).tiny)
 
@@ -44,6 +45,7 @@ class Verifier:
         self._past = self._fits.locate(models[0], np.arange(_ORDER + 1)).transpose(2, 0, 1).copy()
         self._counts = models[0].counts.astype(np.float32)
         self._loading = np.eye(_ORDER + 1) * 1e-5 * float(self._counts.sum())
+        self._present = np.eye(_ORDER + 1, 1)[None]
 
     def judge(self, samples: Array, starts: Array, cfos: Array, valid: range) -> list[Verdict]:
         """Test frames whose strongest paths start at `starts` in `samples` (antennas, n).
@@ -102,9 +104,11 @@ class Verifier:
         energy = np.einsum("slgv,slgv->sg", parts, parts) + np.float32(_SILENT)
         parts *= np.sqrt((_ORDER + 1) * self._counts / energy)[:, None, :, None]
         lagged = seen.reshape(len(seen), _ORDER + 1, -1)
-        gram = np.einsum("siv,sjv->sij", lagged, lagged.conj()) + self._loading
-        weights = np.linalg.inv(gram)[:, 0]
-        errors = np.einsum("si,siv->sv", (weights / weights[:, :1]).astype(np.complex64), lagged)
+        slices = [lagged[..., i : i + _SLICE] for i in range(0, lagged.shape[2], _SLICE)]
+        gram = sum((some @ some.conj().transpose(0, 2, 1) for some in slices), self._loading)
+        weights = np.linalg.solve(gram, self._present).conj().transpose(0, 2, 1)
+        weights = (weights / weights[..., :1]).astype(np.complex64)
+        errors = np.concatenate([weights @ some for some in slices], axis=2)
         parts = errors.reshape(*energy.shape, -1).view(np.float32)
         shares = np.einsum("sgv,sgv->sg", parts, parts) / self._counts
         # A geometric mean, or the one group in which a tone stops would hide it in all the others.
