@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
+from reference import labels
 
 import dfbe
 
-METHODS = ["aml", "beam", "dfe", "zf-dfe", "lmmse", "zf", "bad", "mlse"]
+METHODS = ["aml", "beam", "dfe", "zf-dfe", "lmmse", "zf", "bad", "mlse", "map", "ep"]
 # `equalize` solves these over the whole frame, where a stream has to cut it.
-WHOLE_FRAME_METHODS = {"lmmse", "zf", "mlse"}
-TRELLIS_METHODS = {"mlse"}
+WHOLE_FRAME_METHODS = {"lmmse", "zf", "mlse", "map", "ep"}
+TRELLIS_METHODS = {"mlse", "map"}
+LLR_METHODS = [method for method in METHODS if method != "mlse"]
+PRIOR_METHODS = ["lmmse", "ep", "map"]
 OUTPUTS = ("symbols", "indices", "bits", "soft", "sinr")
 CONSTELLATIONS = ["bpsk", "qpsk", "8psk", "16qam", "64qam", "256qam", "4pam"]
 
@@ -33,6 +36,10 @@ class Link:
     @property
     def symbols(self):
         return self.points[self.indices]
+
+    @property
+    def bits(self):
+        return labels(self.points)[self.indices].reshape(*self.indices.shape[:-1], -1)
 
     def equalize(self, **options):
         """Run `dfbe.equalize`. Options override the link's own values."""

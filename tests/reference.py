@@ -122,3 +122,66 @@ def bad(r, H, points, window, length, branches=1):
         if errors[1][rows].sum() < errors[0][rows].sum():
             chosen[k] = backward[k]
     return chosen
+
+
+def labels(points):
+    """The bits of each point, most significant first."""
+    return np.arange(len(points))[:, None] >> np.arange(int(np.log2(len(points))))[::-1] & 1
+
+
+def _marginals(scores, bits, combine=np.logaddexp):
+    """An LLR for each column of `bits`, whose rows are hypotheses of log-probability `scores`."""
+    return np.array(
+        [combine.reduce(scores[b == 0]) - combine.reduce(scores[b == 1]) for b in bits.T]
+    )
+
+
+def posteriors(r, H, points, priors=None, known=None):
+    """Each bit's a-posteriori LLR and each symbol's likeliest index, by summing over all sequences.
+
+    Known symbols get zeros.
+    """
+    known = np.full(H.shape[1], np.nan) if known is None else known
+    data, table = np.isnan(known), labels(points)
+    llr, indices = np.zeros((len(data), table.shape[1])), np.zeros(len(data), int)
+    priors = llr if priors is None else np.reshape(priors, llr.shape)
+    sequences = np.array(list(itertools.product(range(len(points)), repeat=data.sum())))
+    bits = table[sequences].reshape(len(sequences), -1)
+    residuals = r - H[:, ~data] @ known[~data] - points[sequences] @ H[:, data].T
+    scores = -np.sum(np.abs(residuals) ** 2, axis=1) - bits @ priors[data].ravel()
+    llr[data] = _marginals(scores, bits).reshape(data.sum(), -1)
+    indices[data] = [
+        np.argmax([np.logaddexp.reduce(scores[column == i]) for i in range(len(points))])
+        for column in sequences.T
+    ]
+    return llr.ravel(), indices
+
+
+def demap(values, variances, points, priors=None, *, max_log=False):
+    """The extrinsic LLRs of points seen in circular Gaussian noise."""
+    table = labels(points)
+    shape = (len(values), table.shape[1])
+    priors = np.zeros(shape) if priors is None else np.reshape(priors, shape)
+    scores = -(np.abs(values - points[:, None]) ** 2) / variances - table @ priors.T
+    return (_marginals(scores, table, np.maximum if max_log else np.logaddexp).T - priors).ravel()
+
+
+def lmmse_with_priors(r, H, points, priors):
+    """Extrinsic LLRs after cancelling the other symbols' means and filtering out their variance."""
+    weights = np.exp(-np.reshape(priors, (H.shape[1], -1)) @ labels(points).T)
+    weights /= weights.sum(axis=1, keepdims=True)
+    means = weights @ points
+    variances = weights @ np.abs(points) ** 2 - np.abs(means) ** 2
+    values, errors = np.zeros(len(means), complex), np.zeros(len(means))
+    for k, h in enumerate(H.T):
+        others = np.delete(H, k, axis=1)
+        covariance = others * np.delete(variances, k) @ others.conj().T + np.eye(len(r))
+        w = np.linalg.solve(covariance, h)
+        errors[k] = 1 / np.vdot(w, h).real
+        values[k] = np.vdot(w, r - others @ np.delete(means, k)) * errors[k]
+    return demap(values, errors, points, priors)
+
+
+def information(llr, bits):
+    """The information per bit that a decoder gets if it takes the LLRs at face value."""
+    return 1 - np.mean(np.logaddexp(0, -(1 - 2.0 * bits) * llr)) / np.log(2)

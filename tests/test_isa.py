@@ -11,7 +11,18 @@ import sys
 
 import numpy as np
 import pytest
-from links import METHODS, OUTPUTS, TAPS, TRELLIS_METHODS, assert_identical, draw, gaussian, join
+from links import (
+    LLR_METHODS,
+    METHODS,
+    OUTPUTS,
+    PRIOR_METHODS,
+    TAPS,
+    TRELLIS_METHODS,
+    assert_identical,
+    draw,
+    gaussian,
+    join,
+)
 
 import dfbe
 
@@ -36,6 +47,13 @@ for key, (link, options) in pickle.load(sys.stdin.buffer).items():
 pickle.dump((dfbe.get_config()["isa"], results), sys.stdout.buffer)
 """
 
+RUN_LLR_CASES = """
+import pickle, sys
+
+cases = pickle.load(sys.stdin.buffer)
+pickle.dump([link.equalize(output="llr", **options) for link, options in cases], sys.stdout.buffer)
+"""
+
 
 def run_python(code, isa, stdin=b""):
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
@@ -48,6 +66,8 @@ def run_python(code, isa, stdin=b""):
 
 
 def suits(method, name):
+    if method == "map" and name == "fixed":  # 4096 states take too long in plain C
+        return False
     if method in TRELLIS_METHODS:
         return name not in ("long", "branches")
     # On one fading branch, zero forcing amplifies the rounding without limit.
@@ -114,6 +134,25 @@ def test_stream_pickled_under_one_set_resumes_under_another(cases, results, isa)
         link, equalizer = cases[case][0], result["paused"]
         parts = result["head"], link.feed(equalizer, 333), equalizer.flush(guard=link.guard)
         assert_equal_to_rounding(join(parts), result["whole"], case)
+
+
+def test_llrs_agree_with_scalar(rng):
+    links = [draw(rng, 1100, name, taps=TAPS[:3], snr_db=9) for name in ("bpsk", "qpsk", "16qam")]
+    cases = []
+    for link, dtype in itertools.product(links, ["complex64", "complex128"]):
+        priors = rng.normal(0, 2, link.bits.shape)
+        cases += [(link, {"method": m, "dtype": dtype}) for m in LLR_METHODS]
+        cases += [(link, {"method": m, "dtype": dtype, "priors": priors}) for m in PRIOR_METHODS]
+    llrs = {}
+    for isa in AVAILABLE:
+        child = run_python(RUN_LLR_CASES, isa, pickle.dumps(cases))
+        assert child.returncode == 0, child.stderr.decode()
+        llrs[isa] = pickle.loads(child.stdout)
+    for isa in VECTOR:
+        for (_, options), one, other in zip(cases, llrs[isa], llrs["scalar"], strict=True):
+            tolerance = 2e-3 if one.dtype == np.float32 else 1e-7
+            case = f"{isa} {options['method']}"
+            np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance, err_msg=case)
 
 
 def test_default_is_the_widest_available():

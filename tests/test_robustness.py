@@ -72,7 +72,7 @@ def test_recovers_from_an_impulse(rng, method, dtype):
     link.samples[1000] = 1e9
     indices = finite_indices(link.equalize(method=method, dtype=dtype, output=OUTPUTS))
     wrong = np.flatnonzero(indices != link.indices)
-    assert np.abs(wrong - 1000).max() < 300
+    assert np.abs(wrong - 1000).max(initial=0) < 300
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e-6, 1e-3, 32767, 1e6, 1e9])
