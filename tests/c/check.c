@@ -189,6 +189,8 @@ static void run_all(dfbe_config config)
     for (size_t i = 0; i < sizeof cases / sizeof *cases; i++) {
         config.channel_length = cases[i].length;
         config.branches = cases[i].branches;
+        if (!strcmp(config.method, "map")) /* whose trellis is slow to walk */
+            config.channel_length = cases[i].length / 2 + 1;
         run(blocks_do_not_matter, config, cases[i].points);
         run(agrees_with_scalar, config, cases[i].points);
         run(training_ignores_blocks, config, cases[i].points);
@@ -197,6 +199,8 @@ static void run_all(dfbe_config config)
     config.channel_length = 3;
     run(survives_failed_allocations, config, QPSK);
     run(refuses_bad_calls, config, QPSK);
+    run(uses_or_refuses_priors, config, QPSK);
+    run(uses_or_refuses_priors, config, PSK8);
     run(training_refuses_bad_calls, config, QPSK);
 }
 

@@ -21,6 +21,8 @@ extern long failing_allocation; /* the value of `allocations` at which one fails
 double uniform(void);
 size_t real_size(const dfbe_config *config);
 double real_at(const dfbe_config *config, const void *array, size_t index);
+void set_real(const dfbe_config *config, void *array, size_t index, double value);
+size_t bits_per_symbol(const dfbe_config *config);
 
 /* Random symbols after a drifting channel, with every input given per sample. Each array is
  * allocated to its exact size, so that AddressSanitizer sees any step outside it. */
@@ -47,6 +49,9 @@ void stream_link(const test_link *link, int guard, size_t largest, const dfbe_ou
 
 /* burst.c */
 void demodulates_bursts(dfbe_config config, point_set points);
+
+/* priors.c */
+void uses_or_refuses_priors(dfbe_config config, point_set points);
 
 /* training.c */
 void training_ignores_blocks(dfbe_config config, point_set points);

@@ -41,7 +41,7 @@ double real_at(const dfbe_config *config, const void *array, size_t index)
     return real_size(config) == 4 ? ((const float *)array)[index] : ((const double *)array)[index];
 }
 
-static void put(const dfbe_config *config, void *array, size_t index, double value)
+void set_real(const dfbe_config *config, void *array, size_t index, double value)
 {
     if (real_size(config) == 4)
         ((float *)array)[index] = (float)value;
@@ -80,8 +80,8 @@ void link_create(test_link *link, dfbe_config config, point_set points, size_t c
     for (size_t n = 0; n < count; n++) {
         link->sent[n] = (int32_t)(uniform() * config.point_count);
         for (size_t part = 0; part < 2; part++)
-            put(&config, known, 2 * n + part,
-                n % 37 < 3 ? link->points[2 * link->sent[n] + part] : NAN);
+            set_real(&config, known, 2 * n + part,
+                     n % 37 < 3 ? link->points[2 * link->sent[n] + part] : NAN);
         for (size_t b = 0; b < branches; b++) {
             const size_t row = n * branches + b;
             double re = sqrt(noise) * gaussian(), im = sqrt(noise) * gaussian();
@@ -89,17 +89,17 @@ void link_create(test_link *link, dfbe_config config, point_set points, size_t c
                 const double *tap = start + 2 * (b * length + l), turn = 0.002 * (double)(n * l);
                 const double x = tap[0] * cos(turn) - tap[1] * sin(turn);
                 const double y = tap[0] * sin(turn) + tap[1] * cos(turn);
-                put(&config, taps, 2 * (row * length + l), x);
-                put(&config, taps, 2 * (row * length + l) + 1, y);
+                set_real(&config, taps, 2 * (row * length + l), x);
+                set_real(&config, taps, 2 * (row * length + l) + 1, y);
                 if (l <= n) {
                     const double *symbol = link->points + 2 * link->sent[n - l];
                     re += x * symbol[0] - y * symbol[1];
                     im += x * symbol[1] + y * symbol[0];
                 }
             }
-            put(&config, samples, 2 * row, re);
-            put(&config, samples, 2 * row + 1, im);
-            put(&config, noise_var, row, noise * (1 + 0.1 * uniform()));
+            set_real(&config, samples, 2 * row, re);
+            set_real(&config, samples, 2 * row + 1, im);
+            set_real(&config, noise_var, row, noise * (1 + 0.1 * uniform()));
         }
     }
     free(start);
@@ -136,21 +136,23 @@ dfbe_input link_slice(const test_link *link, size_t first, size_t count)
     return input;
 }
 
-static size_t bits_per_symbol(const dfbe_config *config)
+size_t bits_per_symbol(const dfbe_config *config)
 {
     return (size_t)lround(log2(config->point_count));
 }
 
 dfbe_output output_create(const dfbe_config *config, size_t capacity)
 {
-    const size_t size = real_size(config);
+    const size_t size = real_size(config), bits = capacity * bits_per_symbol(config);
+    const bool has_llr = !config->method || strcmp(config->method, "mlse");
     return (dfbe_output){.size = sizeof(dfbe_output),
                          .capacity = capacity,
                          .symbols = malloc(capacity * 2 * size),
                          .indices = malloc(capacity * 4),
-                         .bits = malloc(capacity * bits_per_symbol(config)),
+                         .bits = malloc(bits),
                          .soft = malloc(capacity * 2 * size),
-                         .sinr = malloc(capacity * size)};
+                         .sinr = malloc(capacity * size),
+                         .llr = has_llr ? malloc(bits * size) : NULL};
 }
 
 dfbe_output output_from(const dfbe_config *config, dfbe_output output, size_t first)
@@ -162,6 +164,8 @@ dfbe_output output_from(const dfbe_config *config, dfbe_output output, size_t fi
     output.bits += first * bits_per_symbol(config);
     output.soft = (char *)output.soft + first * 2 * size;
     output.sinr = (char *)output.sinr + first * size;
+    if (output.llr)
+        output.llr = (char *)output.llr + first * bits_per_symbol(config) * size;
     return output;
 }
 
@@ -171,6 +175,7 @@ bool outputs_equal(const dfbe_config *config, const dfbe_output *a, const dfbe_o
     return !memcmp(a->symbols, b->symbols, count * 2 * size) &&
            !memcmp(a->indices, b->indices, count * 4) &&
            !memcmp(a->bits, b->bits, count * bits_per_symbol(config)) &&
+           (!a->llr || !memcmp(a->llr, b->llr, count * bits_per_symbol(config) * size)) &&
            !memcmp(a->soft, b->soft, count * 2 * size) && !memcmp(a->sinr, b->sinr, count * size);
 }
 
@@ -181,4 +186,5 @@ void output_destroy(dfbe_output *output)
     free(output->bits);
     free(output->soft);
     free(output->sinr);
+    free(output->llr);
 }
