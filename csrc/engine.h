@@ -82,6 +82,7 @@ struct dfbe_engine {
     const dfbe_target *target;
     const dfbe_method *method;
     size_t frame_rows; /* the length of every frame, or 0 in a stream */
+    size_t rows_ahead; /* how far past a job's rows lie those that are next read from memory */
     size_t real_size;
     size_t row_size[FIELD_COUNT]; /* in bytes */
     dfbe_plan plan;

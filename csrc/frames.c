@@ -10,6 +10,16 @@ static void locate(void *source, size_t next, dfbe_job *job)
         job->field[f] = dfbe_field_at(field[f], next);
 }
 
+static bool are_in_range(const dfbe_engine *engine, const dfbe_field *field,
+                         const size_t *frame_step, size_t frames)
+{
+    for (int f = 0; f < FIELD_COUNT; f++)
+        if (dfbe_check_field(engine, f, field[f].data, frames * frame_step[f] / engine->row_size[f],
+                             NULL))
+            return false;
+    return true;
+}
+
 static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t frames, int guard,
                             const dfbe_output *output, dfbe_error *error)
 {
@@ -24,16 +34,22 @@ static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t
     dfbe_field field[FIELD_COUNT];
     size_t frame_step[FIELD_COUNT];
     dfbe_status status;
+    /* Frames are checked a few at a time, so that they are read from memory only once. */
+    const size_t group = 1 + 1024 / (input->count + 1);
     if ((status = dfbe_read_output(engine, output, frames * symbols, error)) ||
         (status = dfbe_read_priors(engine, input->priors, frames * symbols, error)) ||
-        (status = dfbe_read_input(engine, input, frames, field, frame_step, error)) || !symbols ||
-        !frames)
+        (status = dfbe_read_input(engine, input, symbols ? dfbe_min_size(frames, group) : frames,
+                                  field, frame_step, error)) ||
+        !symbols || !frames)
         return status;
     if (!input->taps || !input->noise_var)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "%s is NULL",
                          input->taps ? "noise_var" : "taps");
 
     for (size_t frame = 0; frame < frames; frame++) {
+        if (frame && frame % group == 0 &&
+            !are_in_range(engine, field, frame_step, dfbe_min_size(group, frames - frame)))
+            return dfbe_read_input(engine, input, frames, field, frame_step, error);
         dfbe_cursor cursor = {.rows = input->count,
                               .output = frame * symbols,
                               .first = true,

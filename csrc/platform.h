@@ -15,6 +15,7 @@
 #define INLINE static __forceinline
 #define NOINLINE static __declspec(noinline)
 #define UNROLL
+#define PREFETCH(address) ((void)(address))
 static inline int lowest_bit(unsigned bits)
 {
     unsigned long index;
@@ -25,6 +26,7 @@ static inline int lowest_bit(unsigned bits)
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
 static inline int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 #endif
 

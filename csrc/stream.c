@@ -160,6 +160,8 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
                              "%s is missing: give it with this block or before",
                              f == FIELD_TAPS ? "taps" : "noise_var");
 
+    /* The check above brought a block of moderate size into the cache. */
+    engine->rows_ahead = input.count <= 8192 ? input.count : 0;
     adopt_constants(&block);
     dfbe_cursor cursor = {.next = stream->decided,
                           .rows = stream->held + input.count,

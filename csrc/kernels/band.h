@@ -105,8 +105,9 @@ INLINE void absorb(band b, const cvec *taps, cvec sample, int length)
 }
 
 /* Adds every branch of row `index` of the reader's chunk. */
-INLINE void absorb_row(band b, const reader *in, int index, int length, int branches)
+INLINE void absorb_row(band b, reader *in, int index, int length, int branches)
 {
+    prefetch_share(in);
     for (int branch = 0; branch < branches; branch++) {
         const cvec sample = read_observation(in, index * branches + branch, length, b.taps);
         absorb(b, b.taps, sample, length);
@@ -163,12 +164,18 @@ INLINE void write_row(band b, const prior *p, row *to, int length)
         couplings(to)[j - 1] = c_copy(b.gram[j]);
 }
 
+/* The newest symbol's posterior mean, were the earlier ones zero. */
+INLINE cvec newest_estimate(band b, const prior *p, vec gain, vec inverse)
+{
+    return c_add_scaled(p->mean, c_sub_scaled(b.matched[0], p->mean, gain), inverse);
+}
+
 /* Integrates the newest symbol out and moves on. Only the rows of the next `needed` symbols
  * are brought up to date. */
 INLINE void eliminate(band b, const prior *p, int needed, int length)
 {
     const vec gain = newest_gain(b), inverse = pivot_inverse(gain, p);
-    const cvec estimate = c_add_scaled(p->mean, c_sub_scaled(b.matched[0], p->mean, gain), inverse);
+    const cvec estimate = newest_estimate(b, p, gain, inverse);
     cvec *coupling = b.taps;
     for (int j = 1; j < length; j++)
         coupling[j] = c_copy(b.gram[j]);
@@ -184,4 +191,37 @@ INLINE void eliminate(band b, const prior *p, int needed, int length)
             to[j - 1] = c_sub_inner(from[j], factor, coupling[j]);
     }
     clear_oldest(b, length);
+}
+
+/* On a steady channel G and its factors repeat, and only y and v are new. These three do to
+ * `matched` exactly what absorb_row, pop_products and eliminate do. */
+
+INLINE void absorb_steady_row(band b, reader *in, int index, int length, int branches)
+{
+    prefetch_share(in);
+    for (int branch = 0; branch < branches; branch++) {
+        const vec weight = in->usual_weight[branch];
+        const cvec sample = read_sample(in, index * branches + branch, weight);
+        if (branches > 1) /* or else they are read once, before the first row */
+            read_taps(in, branch, weight, length, b.taps);
+        for (int i = 0; i < length; i++)
+            b.matched[i] = c_add_inner(b.matched[i], b.taps[i], sample);
+    }
+}
+
+INLINE cvec pop_matched(band b, int length)
+{
+    const cvec newest = b.matched[0];
+    for (int i = 1; i < length; i++)
+        b.matched[i - 1] = c_copy(b.matched[i]);
+    b.matched[length - 1] = c_zero();
+    return newest;
+}
+
+INLINE void eliminate_matched(band b, const row *factored, const prior *p, int length)
+{
+    const cvec estimate = newest_estimate(b, p, factored->gain, factored->inverse);
+    for (int i = 1; i < length; i++)
+        b.matched[i - 1] = c_sub_inner(b.matched[i], couplings(factored)[i - 1], estimate);
+    b.matched[length - 1] = c_zero();
 }

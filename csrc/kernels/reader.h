@@ -6,7 +6,7 @@
  */
 #pragma once
 
-enum { CHUNK = 8 };
+enum { CHUNK = 8, CACHE_LINE = 64 };
 
 /* A sample this far above the noise is clipped, so that no path metric can overflow. */
 #define SAMPLE_LIMIT ((real)BY_PRECISION(1e9, 1e100))
@@ -29,12 +29,18 @@ typedef struct reader {
     bool varies[FIELD_COUNT];  /* in some lane */
     real *stage[FIELD_COUNT];  /* [LANES][CHUNK][width]: chunks that cannot be read in place */
     real floor;                /* the least noise variance, over the energy of the taps */
+    real unscale;              /* one over the constellation's standard deviation */
+    vec *usual_weight;         /* [branches]: that of the first row, if the noise does not vary */
+    uintptr_t ahead[2];        /* the next samples and taps to prefetch */
+    int lines[2];              /* how many cache lines of them for each row */
 } reader;
 
 static void reader_init(reader *in, dfbe_engine *engine)
 {
     const int length = engine->config.channel_length, branches = engine->config.branches;
     in->engine = engine;
+    in->unscale = (real)(1 / engine->alphabet.scale);
+    in->usual_weight = dfbe_allocate(engine, (size_t)branches, sizeof(vec));
     in->weight = dfbe_allocate(engine, (size_t)(CHUNK * branches), sizeof(vec));
     for (int f = 0; f < FIELD_COUNT; f++) {
         in->width[f] = engine->row_size[f] / sizeof(real);
@@ -82,6 +88,55 @@ static void transpose_field(reader *in, int f, int first)
         v_transpose(plane + i, from, i);
 }
 
+/* The least noise variance that the arithmetic allows with these taps. */
+INLINE vec least_noise(const reader *in, const cvec *taps, int length)
+{
+    const vec scale = v_set((real)in->engine->alphabet.scale);
+    cvec square = c_zero();
+    for (int l = 0; l < length; l++)
+        square = c_make(v_fma(taps[l].re, taps[l].re, square.re),
+                        v_fma(taps[l].im, taps[l].im, square.im));
+    return v_mul(v_mul(v_mul(v_add(square.re, square.im), scale), scale), v_set(in->floor));
+}
+
+INLINE vec weight_of(vec least, vec noise)
+{
+    return v_div(v_set(1), v_sqrt(v_max(v_max(least, noise), v_set(REAL_MIN))));
+}
+
+/* Whether every row of a job has the same taps and noise, and no known symbols. */
+INLINE bool is_steady(const reader *in)
+{
+    return !in->varies[FIELD_TAPS] && !in->varies[FIELD_NOISE] && !in->varies[FIELD_KNOWN];
+}
+
+/* Input usually goes on in memory where these jobs' ends. Fetching as much again while they
+ * are worked on hides the wait for it. */
+static void plan_prefetch(reader *in, int rows)
+{
+    const dfbe_engine *engine = in->engine;
+    const dfbe_job *last = &engine->jobs[engine->job_count - 1];
+    size_t total = 0;
+    for (int lane = 0; lane < engine->job_count; lane++)
+        total += (size_t)engine->jobs[lane].count;
+    for (int f = FIELD_SAMPLES; f <= FIELD_TAPS; f++) {
+        const dfbe_field field = last->field[f];
+        const size_t distance = engine->rows_ahead > total ? engine->rows_ahead - total : 0;
+        in->ahead[f] = (uintptr_t)field.data + ((size_t)last->rows + distance) * field.step;
+        in->lines[f] = (int)((total * field.step / CACHE_LINE + (size_t)rows - 1) / (size_t)rows);
+    }
+}
+
+INLINE void prefetch_share(reader *in)
+{
+    for (int f = FIELD_SAMPLES; f <= FIELD_TAPS; f++) {
+        uintptr_t address = in->ahead[f];
+        for (int line = in->lines[f]; line > 0; line--, address += CACHE_LINE)
+            PREFETCH(address);
+        in->ahead[f] = address;
+    }
+}
+
 /* Starts on the engine's queued jobs, and returns the most rows in any. Spare lanes repeat
  * the first job. */
 static int reader_open(reader *in)
@@ -112,6 +167,13 @@ static int reader_open(reader *in)
         for (size_t i = width; i < CHUNK * width && !in->varies[f]; i++)
             in->plane[f][i] = in->plane[f][i - width];
     }
+    const int length = engine->config.channel_length;
+    for (int b = 0; b < engine->config.branches && !in->varies[FIELD_NOISE]; b++) {
+        const cvec *taps = (const cvec *)in->plane[FIELD_TAPS] + b * length;
+        const vec least = in->varies[FIELD_TAPS] ? v_zero() : least_noise(in, taps, length);
+        in->usual_weight[b] = weight_of(least, in->plane[FIELD_NOISE][b]);
+    }
+    plan_prefetch(in, rows);
     return rows;
 }
 
@@ -122,21 +184,18 @@ INLINE void weigh_chunk(reader *in, int first, int length, int branches)
     const cvec *known = (const cvec *)in->plane[FIELD_KNOWN];
     const vec *noise = in->plane[FIELD_NOISE];
     vec *weight = in->weight;
-    const vec scale = v_set((real)alphabet->scale), unscale = v_set((real)(1 / alphabet->scale));
-    const vec floor = v_set(in->floor), one = v_set(1);
+    const vec unscale = v_set(in->unscale), one = v_set(1);
+    const bool taps_vary = in->varies[FIELD_TAPS], noise_varies = in->varies[FIELD_NOISE];
     const cvec mean = c_set((real)alphabet->mean[0], (real)alphabet->mean[1]);
     vec row = v_set((real)first);
     for (int i = 0; i < CHUNK; i++, row = v_add(row, one)) {
         const mask started = v_le(in->start, row);
         const mask exists = m_and(started, v_lt(row, in->end));
-        for (int b = 0; b < branches; b++, taps += length) {
-            cvec square = c_zero();
-            for (int l = 0; l < length; l++)
-                square = c_make(v_fma(taps[l].re, taps[l].re, square.re),
-                                v_fma(taps[l].im, taps[l].im, square.im));
-            const vec energy = v_mul(v_mul(v_add(square.re, square.im), scale), scale);
-            const vec variance = v_max(v_max(v_mul(energy, floor), *noise++), v_set(REAL_MIN));
-            *weight++ = v_select(exists, v_div(one, v_sqrt(variance)), v_zero());
+        for (int b = 0; b < branches; b++, taps += length, noise++) {
+            const vec least = taps_vary || noise_varies ? least_noise(in, taps, length) : v_zero();
+            const bool usual = !noise_varies && !m_bits(v_lt(*noise, least));
+            *weight++ =
+                v_select(exists, usual ? in->usual_weight[b] : weight_of(least, *noise), v_zero());
         }
         const mask sent = m_and(started, v_lt(row, in->sent));
         const mask pilot = m_and(v_eq(known[i].re, known[i].re), v_eq(known[i].im, known[i].im));
@@ -155,14 +214,38 @@ INLINE void read_chunk(reader *in, int first, int length, int branches)
     weigh_chunk(in, first, length, branches);
 }
 
-/* Gives one observation of the chunk: `index` counts branches within rows. */
-INLINE cvec read_observation(const reader *in, int index, int length, cvec *taps)
+/* The whitened sample of one observation of the chunk: `index` counts branches within rows. */
+INLINE cvec read_sample(const reader *in, int index, vec weight)
 {
-    const vec weight = in->weight[index];
+    const cvec sample = c_scale(((const cvec *)in->plane[FIELD_SAMPLES])[index], weight);
+    return c_make(v_limit(sample.re, SAMPLE_LIMIT), v_limit(sample.im, SAMPLE_LIMIT));
+}
+
+INLINE void read_taps(const reader *in, int index, vec weight, int length, cvec *taps)
+{
     const vec tap_weight = v_mul(weight, v_set((real)in->engine->alphabet.scale));
     const cvec *raw = (const cvec *)in->plane[FIELD_TAPS] + index * length;
     for (int l = 0; l < length; l++)
         taps[l] = c_scale(raw[l], tap_weight);
-    const cvec sample = c_scale(((const cvec *)in->plane[FIELD_SAMPLES])[index], weight);
-    return c_make(v_limit(sample.re, SAMPLE_LIMIT), v_limit(sample.im, SAMPLE_LIMIT));
+}
+
+INLINE cvec read_observation(const reader *in, int index, int length, cvec *taps)
+{
+    read_taps(in, index, in->weight[index], length, taps);
+    return read_sample(in, index, in->weight[index]);
+}
+
+/* Whether each job has its whole look-ahead, and none of it is a guard. */
+static bool jobs_are_whole(const dfbe_engine *engine)
+{
+    bool whole = true;
+    for (int lane = 0; lane < engine->job_count; lane++)
+        whole &= engine->jobs[lane].sent == engine->jobs[lane].count + engine->plan.lookahead;
+    return whole;
+}
+
+/* The prior of a data symbol. */
+INLINE prior data_prior(const dfbe_engine *engine)
+{
+    return (prior){c_set((real)engine->alphabet.mean[0], (real)engine->alphabet.mean[1]), v_set(1)};
 }

@@ -5,12 +5,14 @@ enum { MAX_BITS = 12 };
 
 typedef struct slicer_axis {
     real origin, step, inverse_step;
-    real last;   /* the highest level */
-    real margin; /* added to the gap: huge if the axis has a single level */
+    real last;        /* the highest level */
+    real margin;      /* added to the gap: huge if the axis has a single level */
+    real middle, top; /* with up to two levels: their boundary, and the upper one's value */
 } slicer_axis;
 
 typedef struct slicer {
     dfbe_shape shape;
+    bool by_signs; /* a grid with at most two levels on each axis */
     int size, bits;
     real *re, *im; /* the point of each cell, padded to whole vectors with the last one */
     slicer_axis axis[2];
@@ -46,6 +48,8 @@ static void slicer_init(slicer *s, dfbe_engine *engine)
     const dfbe_alphabet *alphabet = &engine->alphabet;
     const int padded = whole_vectors(alphabet->size);
     s->shape = alphabet->shape;
+    s->by_signs =
+        s->shape == SHAPE_GRID && alphabet->axis[0].count <= 2 && alphabet->axis[1].count <= 2;
     s->size = alphabet->size;
     s->bits = alphabet->bits;
     s->re = dfbe_allocate(engine, (size_t)padded, sizeof(real));
@@ -56,8 +60,16 @@ static void slicer_init(slicer *s, dfbe_engine *engine)
         slicer_init_ring(s, alphabet);
     for (int a = 0; a < 2 && s->shape == SHAPE_GRID; a++) {
         const dfbe_axis *axis = &alphabet->axis[a];
-        s->axis[a] = (slicer_axis){(real)axis->origin, (real)axis->step, (real)(1 / axis->step),
-                                   (real)(axis->count - 1), axis->count > 1 ? 0 : (real)1e20};
+        s->axis[a] = (slicer_axis){(real)axis->origin,
+                                   (real)axis->step,
+                                   (real)(1 / axis->step),
+                                   (real)(axis->count - 1),
+                                   axis->count > 1 ? 0 : (real)1e20,
+                                   0,
+                                   0};
+        s->axis[a].middle =
+            axis->count > 1 ? (real)(axis->origin + axis->step / 2) : (real)INFINITY;
+        s->axis[a].top = v_least(level_value(&s->axis[a], v_set(1)));
     }
     for (int i = 0; i < padded; i++) {
         const int cell = dfbe_min(i, s->size - 1);
@@ -97,8 +109,25 @@ INLINE decision slice_grid(const slicer *s, cvec x)
     return d;
 }
 
+INLINE decision slice_signs(const slicer *s, cvec x)
+{
+    const slicer_axis *a = s->axis, *b = a + 1;
+    const cvec offset = c_sub(x, c_set(a->middle, b->middle));
+    const mask right = v_lt(v_set(a->middle), x.re);
+    const mask up = v_lt(v_set(b->middle), x.im);
+    decision d;
+    d.point = c_make(v_select(right, v_set(a->top), v_set(a->origin)),
+                     v_select(up, v_set(b->top), v_set(b->origin)));
+    d.cell = v_add(v_select(right, v_set(b->last + 1), v_zero()), v_select(up, v_set(1), v_zero()));
+    d.gap = v_min(v_mul(v_abs(offset.re), v_set(2 * a->step)),
+                  v_mul(v_abs(offset.im), v_set(2 * b->step)));
+    return d;
+}
+
 INLINE cvec cell_point(const slicer *s, vec cell)
 {
+    if (s->size <= LANES)
+        return c_make(v_lookup_near(s->re, cell), v_lookup_near(s->im, cell));
     return c_make(v_lookup(s->re, cell), v_lookup(s->im, cell));
 }
 
@@ -139,7 +168,8 @@ INLINE decision slice_any(const slicer *s, cvec x)
 /* The cell is valid for any x, NaN included. */
 INLINE decision slice(const slicer *s, cvec x)
 {
-    return s->shape == SHAPE_GRID   ? slice_grid(s, x)
+    return s->by_signs              ? slice_signs(s, x)
+           : s->shape == SHAPE_GRID ? slice_grid(s, x)
            : s->shape == SHAPE_RING ? slice_ring(s, x)
                                     : slice_any(s, x);
 }

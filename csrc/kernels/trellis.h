@@ -109,11 +109,6 @@ static void trellis_load(trellis *t, int history)
     }
 }
 
-INLINE cvec broadcast_lane(const cvec *x, int lane)
-{
-    return c_set(LANE(x->re, lane), LANE(x->im, lane));
-}
-
 /* What is left of a row's samples after the symbols of the states in vector v, at the lags
  * from `lag` on. */
 INLINE void state_residuals(const trellis *t, const cvec *taps, int lane, int v, int lag,

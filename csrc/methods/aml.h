@@ -18,6 +18,7 @@ typedef struct aml {
     feedback fb;
     row *products; /* rows of G and y */
     prior *priors;
+    row *factors; /* on a steady channel: the rows of one window */
     int window;
 } aml;
 
@@ -36,6 +37,7 @@ static dfbe_status aml_prepare(dfbe_engine *engine, dfbe_error *error)
         feedback_init(&m->fb, engine, segment, 0);
         m->products = allocate_rows(engine, segment + lookahead);
         m->priors = dfbe_allocate(engine, (size_t)(segment + lookahead), sizeof(prior));
+        m->factors = allocate_rows(engine, window);
         m->window = window;
     }
     return DFBE_OK;
@@ -66,12 +68,17 @@ INLINE void aml_cancel_beyond(const aml *m, int beyond, int count, band b, int l
     }
 }
 
+static bool aml_has_means(const reader *in)
+{
+    return in->varies[FIELD_KNOWN] || in->engine->alphabet.mean[0] != 0 ||
+           in->engine->alphabet.mean[1] != 0;
+}
+
 INLINE void aml_windows(aml *m, int count, band b, int length, int branches)
 {
     (void)branches;
     const dfbe_engine *engine = m->in.engine;
-    const bool has_means =
-        m->in.varies[FIELD_KNOWN] || engine->alphabet.mean[0] != 0 || engine->alphabet.mean[1] != 0;
+    const bool has_means = aml_has_means(&m->in);
     const int symbols = longest_job(engine);
     for (int k = 0; k < symbols; k++) {
         const row *products = row_at(m->products, k, length);
@@ -95,12 +102,56 @@ INLINE void aml_windows(aml *m, int count, band b, int length, int branches)
     }
 }
 
+/* On a steady channel every window has the factors of the first. */
+INLINE void aml_steady(aml *m, int count, band b, int length, int branches)
+{
+    reader *in = &m->in;
+    const prior p = data_prior(in->engine);
+    const int window = m->window;
+    aml_products(m, window + length - 1, b, length, branches);
+    band_clear(b, length);
+    for (int j = window - 1; j >= 0; j--) {
+        absorb_products(b, row_at(m->products, j, length), length);
+        write_row(b, &p, row_at(m->factors, j, length), length);
+        eliminate(b, &p, length, length);
+    }
+
+    cvec *matched = (cvec *)m->products;
+    band_clear(b, length);
+    read_taps(in, 0, in->usual_weight[0], length, b.taps);
+    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
+        transpose_field(in, FIELD_SAMPLES, first);
+        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
+            absorb_steady_row(b, in, i, length, branches);
+            matched[first + i] = pop_matched(b, length);
+        }
+    }
+    for (int k = 0, symbols = longest_job(in->engine); k < symbols; k++) {
+        row *to = row_at(m->fb.rows, k, length);
+        for (int i = 0; i < length; i++)
+            b.matched[i] = c_zero();
+        for (int j = window - 1; j > 0; j--) {
+            b.matched[0] = c_add(b.matched[0], matched[k + j]);
+            eliminate_matched(b, row_at(m->factors, j, length), &p, length);
+        }
+        to->matched = c_add(b.matched[0], matched[k]);
+        to->gain = m->factors->gain;
+        to->inverse = m->factors->inverse;
+        for (int d = 0; d < length - 1; d++)
+            couplings(to)[d] = c_copy(couplings(m->factors)[d]);
+    }
+}
+
 static void aml_run(dfbe_engine *engine)
 {
     aml *m = engine->work;
     const int count = reader_open(&m->in);
-    WITH_BAND(engine, m->band, aml_products, m, count)
-    WITH_BAND(engine, m->band, aml_windows, m, count)
+    if (is_steady(&m->in) && jobs_are_whole(engine) && !aml_has_means(&m->in)) {
+        WITH_BAND(engine, m->band, aml_steady, m, count)
+    } else {
+        WITH_BAND(engine, m->band, aml_products, m, count)
+        WITH_BAND(engine, m->band, aml_windows, m, count)
+    }
     feedback_decide(&m->fb, longest_job(engine));
     feedback_finish(&m->fb);
 }

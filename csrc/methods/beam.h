@@ -15,6 +15,9 @@ typedef struct beam {
     feedback fb;
     search search;
     rivals rivals;
+    /* The taps and noise that the rows were factored for, if `is_factored`. */
+    vec *factored_for;
+    bool is_factored;
 } beam;
 
 /* Paths are kept within this many noise variances of the best: 10 for the default 8 survivors,
@@ -43,6 +46,9 @@ static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
         band_init(&m->band, engine);
         feedback_init(&m->fb, engine, segment + lookahead, beam_threshold(config->survivors));
         search_init(&m->search, &m->fb, segment + lookahead);
+        m->factored_for =
+            dfbe_allocate(engine, m->in.width[FIELD_TAPS] + m->in.width[FIELD_NOISE], sizeof(vec));
+        m->is_factored = false;
         rivals_init(&m->rivals, &m->fb, segment + lookahead);
     }
     return DFBE_OK;
@@ -62,11 +68,49 @@ INLINE void beam_sweep(reader *in, int count, row *rows, band b, int length, int
     }
 }
 
+/* The same sweep, when the rows' factors are still right. */
+INLINE void beam_resweep(reader *in, int count, row *rows, band b, int length, int branches)
+{
+    const prior p = data_prior(in->engine);
+    for (int i = 0; i < length; i++)
+        b.matched[i] = c_zero();
+    read_taps(in, 0, in->usual_weight[0], length, b.taps);
+    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
+        transpose_field(in, FIELD_SAMPLES, first);
+        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
+            row *r = row_at(rows, first + i, length);
+            absorb_steady_row(b, in, i, length, branches);
+            r->matched = b.matched[0];
+            eliminate_matched(b, r, &p, length);
+        }
+    }
+}
+
+/* Returns whether the rows hold the factors for the queued jobs, and notes what they will hold. */
+static bool keeps_factors(beam *m, const dfbe_engine *engine)
+{
+    const reader *in = &m->in;
+    bool steady = is_steady(in) && jobs_are_whole(engine), same = m->is_factored;
+    for (int lane = 0; lane < engine->job_count; lane++)
+        steady &= engine->jobs[lane].count == engine->plan.segment;
+    vec *saved = m->factored_for;
+    for (int f = FIELD_TAPS; f <= FIELD_NOISE && steady; saved += in->width[f++]) {
+        same = same && memcmp(saved, in->plane[f], in->width[f] * sizeof(vec)) == 0;
+        memcpy(saved, in->plane[f], in->width[f] * sizeof(vec));
+    }
+    m->is_factored = steady;
+    return steady && same;
+}
+
 static void beam_run(dfbe_engine *engine)
 {
     beam *m = engine->work;
     const int rows = reader_open(&m->in);
-    WITH_BAND(engine, m->band, beam_sweep, &m->in, rows, m->fb.rows)
+    if (keeps_factors(m, engine)) {
+        WITH_BAND(engine, m->band, beam_resweep, &m->in, rows, m->fb.rows)
+    } else {
+        WITH_BAND(engine, m->band, beam_sweep, &m->in, rows, m->fb.rows)
+    }
     feedback_decide(&m->fb, longest_job(engine));
     if (engine->config.survivors > 1 && engine->config.channel_length > 1)
         search_lanes(&m->search);

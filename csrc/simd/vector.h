@@ -78,6 +78,11 @@ INLINE cvec c_sub(cvec a, cvec b) { return c_make(v_sub(a.re, b.re), v_sub(a.im,
 INLINE cvec c_scale(cvec a, vec x) { return c_make(v_mul(a.re, x), v_mul(a.im, x)); }
 INLINE vec c_norm(cvec a) { return v_fma(a.im, a.im, v_mul(a.re, a.re)); }
 
+INLINE cvec broadcast_lane(const cvec *x, int lane)
+{
+    return c_set(LANE(x->re, lane), LANE(x->im, lane));
+}
+
 INLINE cvec c_select(mask m, cvec a, cvec b)
 {
     return c_make(v_select(m, a.re, b.re), v_select(m, a.im, b.im));

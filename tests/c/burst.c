@@ -36,7 +36,8 @@ static void plan_create(test_plan *t, const test_link *link, int sps, int length
             t->values[rung][knot][0] = 1;
             t->values[rung][knot][1] = 0.1 * (rung + 1) * (knot - 2);
         }
-        t->bases[rung] = (dfbe_basis){5e-4 * (rung + 1), &t->values[rung][0][0], t->held, 2,
+        t->bases[rung] = (dfbe_basis){5e-4 * (rung + 1), &t->values[rung][0][0],
+                                      t->held,           2,
                                       SPACING,           (KNOTS - BASIS_MOST_SKIP) * SPACING};
     }
     t->plan = (dfbe_burst_plan){.count = COUNT,
