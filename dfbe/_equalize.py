@@ -85,7 +85,15 @@ def equalize(
     guard_rows = settings.channel_length - 1 if _checks.flag("guard", guard) else 0
     noise_var = _checks.numbers("noise_var", noise_var, real=True)
     inputs = Inputs(
-        settings, "samples", samples, taps, noise_var, known, batched=True, guard_rows=guard_rows, priors=priors
+        settings,
+        "samples",
+        samples,
+        taps,
+        noise_var,
+        known,
+        batched=True,
+        guard_rows=guard_rows,
+        priors=priors,
     )
     symbols = inputs.count - guard_rows
     if symbols < 0:

@@ -55,7 +55,7 @@ class Equalizer:
         The most paths that beam keeps. 1 is a block MMSE-DFE; 256 also ends all pruning by cost.
     output
         ``"symbols"``, ``"indices"``, ``"bits"``, ``"soft"`` (unbiased estimates), ``"sinr"``
-        (linear) or ``"llr"`` (ln P(0) / P(1); not for mlse). A tuple of names gives a tuple of arrays.
+        (linear) or ``"llr"`` (ln P(0) / P(1); not for mlse). A tuple of names gives a tuple.
     branches
         Antennas, or phases of an oversampled signal. Above 1, samples end in an axis this long.
     dtype

@@ -37,7 +37,9 @@ def send(rng, frame, taps, snr_db, *, margin=20, cfo=0.0, branches=1):
     return bits, channel.add_noise(turned, snr_db, rng=rng)
 
 
-def fading_errors(rng, frame, frames, doppler, snr_db, /, *, profile=5, margin=0, cfo=0.0, **options):
+def fading_errors(
+    rng, frame, frames, doppler, snr_db, /, *, profile=5, margin=0, cfo=0.0, **options
+):
     """Return the bit error rates of the receiver, and of beam on the true taps."""
     length = profile if isinstance(profile, int) else len(profile)
     bits = draw_bits(rng, frame, frames)
@@ -116,7 +118,9 @@ def test_burst_describes_the_channel(rng, scale, given):
     assert burst.snr_db == pytest.approx(10 * np.log10(power / 0.01), abs=1.2)
 
     rebuilt = channel.apply_taps(frame.modulate(bits), burst.taps / scale, guard=True)
-    rest = samples[burst.taps_start :][: len(rebuilt)] - channel.apply_carrier_offset(rebuilt, burst.cfo)
+    rest = samples[burst.taps_start :][: len(rebuilt)] - channel.apply_carrier_offset(
+        rebuilt, burst.cfo
+    )
     assert np.mean(np.abs(rest) ** 2) == pytest.approx(0.01, rel=0.25)
 
 
@@ -141,7 +145,10 @@ def test_a_second_antenna_helps_however_noisy(rng):
     errors = np.zeros(2)
     for _ in range(20):
         bits, samples = send(rng, frame, [TAPS, 100 * TAPS[::-1]], [7, -36], branches=2)
-        errors += [np.sum(rx.demodulate(x).bits != bits) for rx, x in ((one, samples[:, 0]), (two, samples))]
+        errors += [
+            np.sum(rx.demodulate(x).bits != bits)
+            for rx, x in ((one, samples[:, 0]), (two, samples))
+        ]
     assert errors[1] < 0.6 * errors[0]
 
 
@@ -153,7 +160,9 @@ def root_raised_cosine(rolloff, sps, span=12):
 
 
 @pytest.mark.parametrize(
-    ("paths", "snr_db"), [([1], 7), ([0.7, 0, 0, 0.5j, 0, 0, 0, 0.4 - 0.3j], 8)], ids=["flat", "echoes"]
+    ("paths", "snr_db"),
+    [([1], 7), ([0.7, 0, 0, 0.5j, 0, 0, 0, 0.4 - 0.3j], 8)],
+    ids=["flat", "echoes"],
 )
 def test_two_samples_per_symbol_do_as_well_as_the_better_phase(rng, paths, snr_db):
     # On a flat channel one sample at the right time is already the matched filter, so two can

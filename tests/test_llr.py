@@ -94,7 +94,6 @@ def test_information_in_fast_fading(rng, name, snr_db, optimum):
     assert found["lmmse"] < min(found["ep"], found["beam"])
 
 
-@pytest.mark.xfail(reason="real interference is taken to be circular")
 @pytest.mark.parametrize("method", ["lmmse", "ep"])
 def test_real_points_on_real_taps_are_calibrated(rng, method):
     link = draw(rng, 20_000, "bpsk", taps=[0.3, 0.5, 0.7, 0.4, 0.1], snr_db=7)
@@ -196,7 +195,6 @@ def test_llrs_need_a_power_of_two_of_points(rng):
         draw(rng, 50, [1, 1j, -1], taps=TAPS).equalize(output="llr")
 
 
-@pytest.mark.xfail(reason="the taps' error is understated, so the LLRs are too large")
 @pytest.mark.parametrize("method", ["beam", "ep", "map", "mlse"])
 def test_burst_llrs_are_calibrated(rng, method):
     known = np.exp(0.25j * np.pi * rng.integers(8, size=208))

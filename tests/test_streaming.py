@@ -237,9 +237,7 @@ class TestOutputs:
             )
             assert_identical(link.equalize(method=method, output=(name,)), (expected,))
 
-    def test_soft_is_unbiased_and_sinr_predicts_its_spread(self, rng, method, request):
-        if method == "ep":
-            request.applymarker(pytest.mark.xfail(reason="damping leaves ep's sinr too low"))
+    def test_soft_is_unbiased_and_sinr_predicts_its_spread(self, rng, method):
         link = draw(rng, 40_000, taps=TAPS, snr_db=14)
         soft, sinr = link.equalize(method=method, output=("soft", "sinr"))
         assert np.mean(soft / link.symbols) == pytest.approx(1, abs=0.01)  # biased would be 0.94

@@ -98,6 +98,11 @@ static void conclude(attempt *a, const dfbe_output *output)
         wanted.llr = NULL;
     if (strcmp(a->plan->method, "beam") != 0)
         dfbe_detect(a, a->plan->method, &wanted);
+    /* The detector has allowed for the taps' error. But doubtful decisions also draw the fit
+     * towards themselves, and hide some of the noise. */
+    const float trust = (float)(1 / (1 + 3 * fmin(a->doubt, 0.2)));
+    for (size_t i = 0; i < count * (size_t)bits_of(a->plan); i++)
+        ((float *)output->llr)[i] *= trust;
 }
 
 /* The filter spreads each tap's power over the next few. */

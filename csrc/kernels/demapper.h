@@ -139,12 +139,13 @@ static prior symbol_moments(const demapper *d)
     return (prior){mean, v_mul(spread, inverse)};
 }
 
-/* Fills in the LLRs, if they are wanted, from the soft estimates. */
-static void demap_estimates(demapper *d, const writer *out, const dfbe_engine *engine)
+/* Fills in the LLRs, if they are wanted, from unbiased estimates. */
+static void demap_estimates(demapper *d, const cvec *estimates, const vec *sinrs, const writer *out,
+                            const dfbe_engine *engine)
 {
     for (int k = 0, count = engine->output.llr ? longest_job(engine) : 0; k < count; k++) {
         demapper_use_priors(d, engine, k, NULL);
-        demapper_observe(d, out->soft[k], out->sinr[k]);
+        demapper_observe(d, estimates[k], sinrs[k]);
         extrinsic_llrs(d, out->llr + k * d->slicer->bits);
     }
 }

@@ -161,6 +161,6 @@ static void feedback_finish(feedback *fb)
 {
     if (wants_soft(fb->engine))
         feedback_estimate(fb, fb->count);
-    demap_estimates(&fb->demapper, &fb->out, fb->engine);
+    demap_estimates(&fb->demapper, fb->out.soft, fb->out.sinr, &fb->out, fb->engine);
     feedback_write(fb);
 }

@@ -14,6 +14,9 @@ enum { MOST_RIVAL_STEPS = 24 };
 /* The decided path may prove no better than a rival that the search pruned. */
 #define LEAST_LLR ((real)1e-3)
 
+/* The paths that are not tried make the rest look too sure, unless there is just one tap. */
+#define RIVAL_TRUST ((real)0.8)
+
 typedef struct rivals {
     feedback *fb;
     int steps;
@@ -146,11 +149,13 @@ static void rival_llrs(rivals *r, int end)
     const slicer s = fb->slicer;
     const dfbe_alphabet *alphabet = &fb->engine->alphabet;
     const cvec mean = c_set((real)alphabet->mean[0], (real)alphabet->mean[1]);
+    const vec trust = v_set(fb->engine->config.channel_length > 1 ? RIVAL_TRUST : 1);
     end = dfbe_min(end, fb->count + r->steps - 1);
     trace_decisions(r, end, mean);
     for (int k = 0; k < fb->count; k++) {
         run_rivals(r, &s, k, dfbe_min(r->steps, end - k), mean);
         for (int at = k * s.bits; at < (k + 1) * s.bits; at++)
-            fb->out.llr[at] = v_mul(v_max(fb->out.llr[at], v_set(LEAST_LLR)), r->decided[at]);
+            fb->out.llr[at] =
+                v_mul(v_max(v_mul(fb->out.llr[at], trust), v_set(LEAST_LLR)), r->decided[at]);
     }
 }

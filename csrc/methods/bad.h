@@ -140,6 +140,7 @@ static void bad_run(dfbe_engine *engine)
     bad_decide_reversed(m, engine, length);
     bad_compare(m, length, branches);
     bad_arbitrate(m, count, length);
-    demap_estimates(&forward->fb.demapper, &forward->fb.out, engine);
+    demap_estimates(&forward->fb.demapper, forward->fb.out.soft, forward->fb.out.sinr,
+                    &forward->fb.out, engine);
     feedback_write(&forward->fb);
 }

@@ -23,16 +23,20 @@ static dfbe_status ep_prepare(dfbe_engine *engine, dfbe_error *error)
     return DFBE_OK;
 }
 
-static void move_site(demapper *d, prior *site, cvec estimate, vec sinr)
+static void move_site(demapper *d, prior *site, cvec estimate, vec sinr, vec factor)
 {
     demapper_observe(d, estimate, sinr);
-    const prior matched = symbol_moments(d);
+    prior matched = symbol_moments(d);
+    matched.variance = v_mul(matched.variance, factor);
     /* No Gaussian can widen the estimate, so a site that would have to stays where it is. */
     const vec share = v_mul(matched.variance, sinr), rest = v_sub(v_set(1), share);
     const mask moves = m_and(v_lt(v_set((real)0.05), rest), v_lt(v_zero(), site->variance));
-    const vec inverse = v_div(v_set(1), rest), step = v_set((real)EP_STEP);
+    const vec inverse = v_div(v_set(1), rest);
     const cvec mean = c_scale(c_sub_scaled(matched.mean, estimate, share), inverse);
     const vec variance = v_mul(matched.variance, inverse);
+    /* A symbol beyond doubt needs no damping, which would only leave some of its interference. */
+    const vec step =
+        v_select(v_lt(variance, v_set((real)1e-4)), v_set((real)0.99), v_set((real)EP_STEP));
     site->mean =
         c_select(moves, c_add_scaled(site->mean, c_sub(mean, site->mean), step), site->mean);
     site->variance = v_select(moves, v_fma(v_sub(variance, site->variance), step, site->variance),
@@ -45,13 +49,14 @@ static void ep_run(dfbe_engine *engine)
     smoother *s = &m->smoother;
     const span wanted = linear_load(m, engine);
     const span all = {wanted.first, wanted.first_sample, wanted.end, wanted.first, wanted.end};
+    const vec factor = allow_for_real_signals(m, engine);
     for (int i = 0; i < EP_ITERATIONS; i++) {
         smooth(s, all, m->estimates, m->sinrs);
         for (int k = all.first; k < all.end; k++) {
             demapper_use_priors(&m->demapper, engine, k, NULL);
-            move_site(&m->demapper, &s->tile.priors[k], m->estimates[k], m->sinrs[k]);
+            move_site(&m->demapper, &s->tile.priors[k], m->estimates[k], m->sinrs[k], factor);
         }
     }
     smooth(s, wanted, m->out.soft, m->out.sinr);
-    linear_finish(m, engine);
+    linear_finish(m, engine, m->out.soft, m->out.sinr);
 }

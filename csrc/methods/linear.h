@@ -13,7 +13,7 @@ typedef struct linear {
     slicer slicer;
     demapper demapper;
     writer out;
-    cvec *estimates; /* for ep: of every row, the history included */
+    cvec *estimates; /* of every row, the history included */
     vec *sinrs;
 } linear;
 
@@ -69,20 +69,43 @@ static span linear_load(linear *m, const dfbe_engine *engine)
     return whole;
 }
 
-/* Decides from the soft estimates and the priors, and writes the outputs. */
-static void linear_finish(linear *m, const dfbe_engine *engine)
+/* Real points through real taps put all their interference on the real axis, where it weighs as
+ * much as circular interference of twice the power. Returns that factor for each lane, after
+ * applying it to the priors. */
+static vec allow_for_real_signals(linear *m, const dfbe_engine *engine)
+{
+    const tile *t = &m->smoother.tile;
+    const int length = engine->config.channel_length, branches = engine->config.branches;
+    for (int cell = 0; cell < engine->alphabet.size; cell++)
+        if (fabs(engine->config.points[2 * cell + 1]) > 1e-7 * engine->alphabet.scale)
+            return v_set(1);
+    vec imaginary = v_zero();
+    const cvec *taps = observations_at(t, t->first, length, branches);
+    for (int i = 0; i < (t->end - t->first) * branches; i++, taps += length + 1)
+        for (int l = 0; l < length; l++)
+            imaginary = v_add(imaginary, v_abs(taps[l].im));
+    const vec factor = v_select(v_eq(imaginary, v_zero()), v_set(2), v_set(1));
+    for (int k = t->first; k < t->end; k++)
+        t->priors[k].variance = v_mul(t->priors[k].variance, factor);
+    return factor;
+}
+
+/* Decides from the soft estimates, and writes the outputs. LLRs, and decisions with priors, come
+ * from `estimates`. */
+static void linear_finish(linear *m, const dfbe_engine *engine, const cvec *estimates,
+                          const vec *sinrs)
 {
     for (int k = 0, count = longest_job(engine); k < count; k++) {
         m->out.cell[k] = slice(&m->slicer, m->out.soft[k]).cell;
         if (engine->priors) {
             vec least;
             demapper_use_priors(&m->demapper, engine, k, NULL);
-            demapper_observe(&m->demapper, m->out.soft[k], m->out.sinr[k]);
+            demapper_observe(&m->demapper, estimates[k], sinrs[k]);
             m->out.cell[k] = v_select(v_lt(v_zero(), m->smoother.tile.priors[k].variance),
                                       likeliest_cell(&m->demapper, &least), m->out.cell[k]);
         }
     }
-    demap_estimates(&m->demapper, &m->out, engine);
+    demap_estimates(&m->demapper, estimates, sinrs, &m->out, engine);
     write_outputs(&m->out, engine);
 }
 
@@ -101,7 +124,11 @@ static void linear_run(dfbe_engine *engine, bool zero_forcing, int window)
                              sample, dfbe_min(sample + window, whole.end), k, k + 1};
         smooth(s, filter, m->out.soft, m->out.sinr);
     }
-    linear_finish(m, engine);
+    const bool redo = !zero_forcing && !window && (engine->output.llr || engine->priors) &&
+                      m_bits(v_lt(v_set(1), allow_for_real_signals(m, engine)));
+    if (redo)
+        smooth(s, whole, m->estimates, m->sinrs);
+    linear_finish(m, engine, redo ? m->estimates : m->out.soft, redo ? m->sinrs : m->out.sinr);
 }
 
 static void lmmse_run(dfbe_engine *engine) { linear_run(engine, false, engine->config.window); }
