@@ -52,6 +52,10 @@ static bool has_avx2(void) { return supports(1u << 5, 0x06); }
 static bool has_avx512(void) { return supports(1u << 5 | 3u << 16 | 3u << 30, 0xe6); }
 #endif
 
+#ifdef DFBE_ARM
+extern const dfbe_target dfbe_neon_float, dfbe_neon_double;
+#endif
+
 /* Fastest first. */
 static const struct isa {
     const char *name;
@@ -61,6 +65,9 @@ static const struct isa {
 #ifdef DFBE_X86
     {"avx512", has_avx512, {&dfbe_avx512_float, &dfbe_avx512_double}},
     {"avx2", has_avx2, {&dfbe_avx2_float, &dfbe_avx2_double}},
+#endif
+#ifdef DFBE_ARM
+    {"neon", always, {&dfbe_neon_float, &dfbe_neon_double}},
 #endif
     {"scalar", always, {&dfbe_scalar_float, &dfbe_scalar_double}},
 };

@@ -8,7 +8,12 @@
 #include "../engine.h"
 #include "../platform.h"
 
-#if !defined(X86_FEATURES) || defined(DFBE_X86)
+/* A target for another processor compiles to nothing. */
+#if (!defined(X86_FEATURES) || defined(DFBE_X86)) && (!defined(ARM_NEON) || defined(DFBE_ARM))
+
+#ifdef ARM_NEON
+#include <arm_neon.h>
+#endif
 
 #ifdef X86_FEATURES
 #include <immintrin.h>

@@ -1,4 +1,5 @@
-/* Tests of the C library through its public header, for every method and instruction set. */
+/* Tests of the C library through its public header, for every method and instruction set.
+ * With --quick, for emulators, only the fastest instruction set is checked, on fewer cases. */
 #include "check.h"
 
 #include <fenv.h>
@@ -67,19 +68,9 @@ static void agrees_with_scalar(dfbe_config config, point_set points)
     link.config.isa = "scalar";
     CHECK(!dfbe_equalize(&link.config, &link.input, 1, 0, &scalar, NULL));
 
+    CHECK(!memcmp(vector.indices, link.sent, COUNT * sizeof *link.sent));
     const double tolerance = config.precision == DFBE_FLOAT ? 2e-3 : 1e-9;
-    int errors = 0, differences = 0;
-    for (size_t k = 0; k < COUNT; k++) {
-        const double sinr = real_at(&config, scalar.sinr, k);
-        errors += vector.indices[k] != link.sent[k];
-        differences += vector.indices[k] != scalar.indices[k];
-        differences += !(fabs(real_at(&config, vector.sinr, k) - sinr) <= tolerance * sinr);
-        for (size_t i = 2 * k; i < 2 * k + 2; i++)
-            differences += !(fabs(real_at(&config, vector.soft, i) -
-                                  real_at(&config, scalar.soft, i)) <= tolerance);
-    }
-    CHECK(errors == 0);
-    CHECK(differences == 0);
+    CHECK(outputs_agree(&link.config, &vector, &scalar, tolerance));
 
     /* The same samples as a batch of short frames, each of which must equal itself alone. */
     link.config.isa = config.isa;
@@ -179,7 +170,7 @@ static void run(void (*test)(dfbe_config, point_set), dfbe_config config, point_
     *(failures == before ? &passed : &failed) += 1;
 }
 
-static void run_all(dfbe_config config)
+static void run_all(dfbe_config config, bool quick)
 {
     static const struct {
         int length, branches;
@@ -191,29 +182,43 @@ static void run_all(dfbe_config config)
         config.branches = cases[i].branches;
         if (!strcmp(config.method, "map")) /* whose trellis is slow to walk */
             config.channel_length = cases[i].length / 2 + 1;
-        run(blocks_do_not_matter, config, cases[i].points);
         run(agrees_with_scalar, config, cases[i].points);
+        if (quick)
+            continue;
+        run(blocks_do_not_matter, config, cases[i].points);
         run(training_ignores_blocks, config, cases[i].points);
         run(training_follows_the_channel, config, cases[i].points);
     }
     config.channel_length = 3;
-    run(survives_failed_allocations, config, QPSK);
+    run(training_agrees_with_scalar, config, PSK8);
     run(refuses_bad_calls, config, QPSK);
     run(uses_or_refuses_priors, config, QPSK);
+    if (quick) {
+        run(blocks_do_not_matter, config, PSK8);
+        return;
+    }
+    run(survives_failed_allocations, config, QPSK);
     run(uses_or_refuses_priors, config, PSK8);
     run(training_refuses_bad_calls, config, QPSK);
 }
 
-int main(void)
+int main(int argc, char **argv)
 {
+    const bool quick = argc == 2 && !strcmp(argv[1], "--quick");
+    if (argc > 1 && !quick) {
+        fprintf(stderr, "usage: %s [--quick]\n", argv[0]);
+        return 2;
+    }
     dfbe_config config = DFBE_CONFIG_INIT;
     for (int i = 0; (config.isa = dfbe_isa_name(i)) != NULL; i++) {
         printf("checking %s\n", config.isa);
         for (int m = 0; (config.method = dfbe_method_name(m)) != NULL; m++)
             for (int precision = DFBE_FLOAT; precision <= DFBE_DOUBLE; precision++) {
                 config.precision = (dfbe_precision)precision;
-                run_all(config);
+                run_all(config, quick);
             }
+        if (quick)
+            break;
     }
     config = (dfbe_config){.size = sizeof config, .channel_length = 3, .isa = dfbe_isa_name(0)};
     for (config.branches = 1; config.branches <= 4; config.branches *= 2) {

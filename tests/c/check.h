@@ -42,6 +42,9 @@ dfbe_input link_slice(const test_link *link, size_t first, size_t count);
 dfbe_output output_create(const dfbe_config *config, size_t capacity);
 dfbe_output output_from(const dfbe_config *config, dfbe_output output, size_t first);
 bool outputs_equal(const dfbe_config *config, const dfbe_output *a, const dfbe_output *b);
+/* The same decisions, and the rest within `tolerance`, relative to its usual size. */
+bool outputs_agree(const dfbe_config *config, const dfbe_output *a, const dfbe_output *b,
+                   double tolerance);
 void output_destroy(dfbe_output *output);
 
 /* Streams the link in random blocks of up to `largest`, watching allocations and latency. */
@@ -56,6 +59,7 @@ void uses_or_refuses_priors(dfbe_config config, point_set points);
 /* training.c */
 void training_ignores_blocks(dfbe_config config, point_set points);
 void training_follows_the_channel(dfbe_config config, point_set points);
+void training_agrees_with_scalar(dfbe_config config, point_set points);
 void training_refuses_bad_calls(dfbe_config config, point_set points);
 
 #endif

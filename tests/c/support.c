@@ -179,6 +179,30 @@ bool outputs_equal(const dfbe_config *config, const dfbe_output *a, const dfbe_o
            !memcmp(a->soft, b->soft, count * 2 * size) && !memcmp(a->sinr, b->sinr, count * size);
 }
 
+static bool close_at(const dfbe_config *config, const void *a, const void *b, size_t i,
+                     double bound)
+{
+    return fabs(real_at(config, a, i) - real_at(config, b, i)) <= bound;
+}
+
+bool outputs_agree(const dfbe_config *config, const dfbe_output *a, const dfbe_output *b,
+                   double tolerance)
+{
+    const size_t bits = bits_per_symbol(config);
+    bool agree = true;
+    for (size_t k = 0; k < a->capacity; k++) {
+        const double sinr = real_at(config, b->sinr, k);
+        agree &= a->indices[k] == b->indices[k] &&
+                 close_at(config, a->sinr, b->sinr, k, tolerance * sinr);
+        for (size_t i = 2 * k; i < 2 * k + 2; i++)
+            agree &= close_at(config, a->soft, b->soft, i, tolerance);
+        for (size_t i = bits * k; a->llr && i < bits * (k + 1); i++)
+            agree &= close_at(config, a->llr, b->llr, i,
+                              tolerance * (sinr + fabs(real_at(config, b->llr, i))));
+    }
+    return agree;
+}
+
 void output_destroy(dfbe_output *output)
 {
     free(output->symbols);

@@ -82,6 +82,25 @@ void training_follows_the_channel(dfbe_config config, point_set points)
     link_destroy(&link);
 }
 
+void training_agrees_with_scalar(dfbe_config config, point_set points)
+{
+    enum { COUNT = 250 };
+    test_link link;
+    link_create(&link, config, points, COUNT, 1e-3);
+    void *training = train(&link);
+    dfbe_output vector = output_create(&link.config, COUNT);
+    dfbe_output scalar = output_create(&link.config, COUNT);
+    stream_link(&link, 0, 3000, &vector);
+    link.config.isa = "scalar";
+    stream_link(&link, 0, 3000, &scalar);
+    /* The tracker cuts a period into one job for each lane, so more than rounding differs. */
+    CHECK(outputs_agree(&link.config, &vector, &scalar, 0.05));
+    output_destroy(&vector);
+    output_destroy(&scalar);
+    free(training);
+    link_destroy(&link);
+}
+
 static void refuses_bad_training(const test_link *link, const dfbe_output *output)
 {
     dfbe_config config = link->config;
