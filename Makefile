@@ -42,6 +42,7 @@ $(VENV)/.built: setup.py pyproject.toml $(wildcard dfbe/*.pyx dfbe/*.px?) $(C_SO
 	touch $@
 
 # The C library on its own. Each set of flags wants its own OUT folder.
+# RUN names an emulator for the tests, and CHECK_FLAGS=--quick shortens them.
 OUT ?= build/c
 CFLAGS ?= -O3
 C_REQUIRED := -std=c11 -ffp-contract=off -fno-math-errno -Wall -Wextra -Wpedantic -Wvla
@@ -49,7 +50,7 @@ C_REQUIRED := -std=c11 -ffp-contract=off -fno-math-errno -Wall -Wextra -Wpedanti
 lib: $(OUT)/libdfbe.a
 
 test-c: $(OUT)/check
-	$(RUN) $<
+	$(RUN) $< $(CHECK_FLAGS)
 
 $(OUT)/%.o: %.c $(C_HEADERS)
 	@mkdir -p $(@D)
