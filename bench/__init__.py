@@ -1,4 +1,4 @@
-"""Benchmarks. Run each from the repository's root, as in ``python -m bench.stream``."""
+"""Benchmarks. Run them from the repository's root: ``python -m bench``."""
 
 import os
 

@@ -43,7 +43,15 @@ def nlms_dfe(case: Any) -> tuple[Any, int]:
     return block, gr.sizeof_gr_complex
 
 
-BUILDERS = {"viterbi": viterbi, "nlms_dfe": nlms_dfe}
+def frozen_linear(case: Any) -> tuple[Any, int]:
+    """The linear equalizer. One training symbol at a step of zero loads the weights, which stay."""
+    algorithm = digital.adaptive_algorithm_lms(digital.constellation_qpsk().base(), 0.0).base()
+    block = digital.linear_equalizer(len(case["weights"]), 1, algorithm, False, [1], TRAINING_TAG)
+    block.set_taps(case["weights"][::-1].tolist())
+    return block, gr.sizeof_gr_complex
+
+
+BUILDERS = {"viterbi": viterbi, "nlms_dfe": nlms_dfe, "frozen_linear": frozen_linear}
 
 
 def run(case: Any, source: Any, save: bool) -> Any:

@@ -1,24 +1,23 @@
-"""What the benchmarks share: a simulated link, fair timing and tables."""
+"""What the benchmarks share: a simulated link and fair timing."""
 
 from __future__ import annotations
 
 import os
-import platform
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 import dfbe
 from dfbe import channel
 
 BLOCK_SIZE = 4096
+CORES = os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
 
 # Asymmetric, with a closed eye and zeros on both sides of the unit circle.
 FIXED_TAPS = np.array([0.35 + 0.2j, 0.6 - 0.25j, -0.3 + 0.4j, 0.2 + 0.25j, -0.15 + 0.1j])
@@ -35,15 +34,28 @@ class Link:
     noise_var: float
     samples: NDArray[Any]
 
-    def equalizer(self, method: str, window: int | None = None) -> dfbe.Equalizer:
+    def equalizer(self, method: str, **settings: Any) -> dfbe.Equalizer:
         return dfbe.Equalizer(
             self.constellation,
             taps=self.taps if self.taps.ndim == 1 else None,
             channel_length=self.taps.shape[-1],
             noise_var=self.noise_var,
             method=method,
-            window=window,
+            **settings,
         )
+
+    def head(self, n: int) -> Link:
+        """The first n symbols."""
+        taps = self.taps if self.taps.ndim == 1 else self.taps[:n]
+        bits = self.bits[: n * self.constellation.bits_per_symbol]
+        return replace(self, bits=bits, taps=taps, samples=self.samples[:n])
+
+    def pure_noise(self) -> Link:
+        """Noise as strong as the signal was, with its true variance, which keeps the beam full."""
+        return replace(self, samples=noise(len(self.samples)), noise_var=1.0)
+
+    def copy(self) -> Link:
+        return replace(self, samples=self.samples.copy(), taps=self.taps.copy())
 
     def blocks(self) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
         """Yield the samples and the taps of each block."""
@@ -61,10 +73,11 @@ class Link:
                 yield process(samples[start : start + size], taps=taps[start : start + size])
         yield equalizer.flush()
 
-    def bit_error_rate(self, blocks: Iterable[NDArray[Any]]) -> float:
-        """Compare blocks of decided symbols with what was sent."""
-        bits = self.constellation.demodulate(np.concatenate(list(blocks)))
-        return float(np.mean(bits != self.bits))
+    def bit_error_rate(self, blocks: Iterable[NDArray[Any]], span: slice = slice(None)) -> float:
+        """Compare blocks of decided symbols, or of LLRs, with the bits in `span`."""
+        values = np.nan_to_num(np.concatenate(list(blocks)).ravel())
+        bits = self.constellation.demodulate(values) if np.iscomplexobj(values) else values < 0
+        return float(np.mean(bits[span] != self.bits[span]))
 
 
 def draw_link(
@@ -102,10 +115,25 @@ def fixed_taps(length: int = 5) -> NDArray[Any]:
     return taps.astype(np.complex64)
 
 
+def noise(n: int, snr_db: float = 0.0) -> NDArray[Any]:
+    return channel.add_noise(np.zeros(n, np.complex64), snr_db, rng=1)
+
+
 def pin_to_one_core() -> None:
-    """Keep the process on one core, where the system offers that."""
+    """Keep this thread, and the threads and processes it starts, on one core where possible."""
     if sys.platform == "linux":
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+        os.sched_setaffinity(0, {max(CORES)})
+
+
+@contextmanager
+def all_cores() -> Iterator[None]:
+    """Lift `pin_to_one_core` for a while."""
+    if sys.platform == "linux":
+        os.sched_setaffinity(0, CORES)
+    try:
+        yield
+    finally:
+        pin_to_one_core()
 
 
 def best_times(runs: Mapping[str, Callable[[], Iterable[object]]], rounds: int) -> dict[str, float]:
@@ -121,28 +149,3 @@ def best_times(runs: Mapping[str, Callable[[], Iterable[object]]], rounds: int) 
                 pass
             best[name] = min(best[name], time.perf_counter() - start)
     return best
-
-
-def describe_machine() -> str:
-    config = dfbe.get_config()
-    return (
-        f"{_processor()}, dfbe {config['version']} ({config['isa']}), "
-        f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}"
-    )
-
-
-def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    """Print a Markdown table whose first column is text and whose others are numbers."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
-    for first, *rest in (header, rule, *rows):
-        cells = [first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]
-        print("|", " | ".join(cells), "|")
-
-
-def _processor() -> str:
-    cpuinfo = Path("/proc/cpuinfo")
-    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
-        if line.startswith("model name"):
-            return line.partition(":")[2].strip()
-    return platform.processor() or platform.machine()

@@ -6,9 +6,13 @@ import argparse
 import itertools
 import mmap
 import sys
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
-from . import harness
+import numpy as np
+
+from . import harness, page, receiver
 
 METHODS = ("aml", "beam")
 CHECKPOINTS = 10
@@ -20,40 +24,50 @@ def resident_mib() -> float:
     return int(STATM.read_text().split()[1]) * mmap.PAGESIZE / 2**20
 
 
-def measure(link: harness.Link, method: str, blocks_per_checkpoint: int) -> list[float]:
-    """Feed the link over and over into one stream. The first reading follows a warm-up pass."""
-    equalizer = link.equalizer(method)
-    one_pass = list(link.blocks())
-    blocks = itertools.cycle(one_pass)
+def measure(calls: Sequence[Callable[[], object]], samples: float) -> list[float]:
+    """Make the calls, each of one block, over and over. The first reading follows a warm-up."""
+    step = max(1, -int(-samples // (CHECKPOINTS * harness.BLOCK_SIZE)))
+    endless = itertools.cycle(calls)
     readings = []
-    for count in [len(one_pass), *[blocks_per_checkpoint] * CHECKPOINTS]:
-        for samples, taps in itertools.islice(blocks, count):
-            equalizer.process(samples, taps=taps)
+    for count in [4 * len(calls), *[step] * CHECKPOINTS]:
+        for call in itertools.islice(endless, count):
+            call()
         readings.append(resident_mib())
     return readings
+
+
+def equalizer_calls(method: str) -> list[Callable[[], object]]:
+    link = harness.draw_link(64 * harness.BLOCK_SIZE)
+    process = link.equalizer(method).process
+    return [partial(process, samples, taps=taps) for samples, taps in link.blocks()]
+
+
+def receiver_calls() -> list[Callable[[], object]]:
+    """Frames and noise in turn."""
+    signal = receiver.Signal.draw(receiver.barker_frame(4), 8 * harness.BLOCK_SIZE, 1e-3)
+    noise = harness.noise(len(signal.samples), receiver.SNR_DB)
+    blocks = receiver.blocks(np.concatenate([signal.samples, noise]))
+    return [partial(signal.receiver.process, block) for block in blocks]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.memory", description=__doc__)
     parser.add_argument("--samples", type=float, default=1e9, help="length of the stream")
+    parser.add_argument("--receiver-samples", type=float, default=5e7, help="of the receiver's")
     arguments = parser.parse_args()
     if not STATM.exists():
         sys.exit(f"this benchmark reads {STATM}, which only Linux has")
 
     harness.pin_to_one_core()
-    link = harness.draw_link(64 * harness.BLOCK_SIZE)
-    step = max(1, -int(-arguments.samples // (CHECKPOINTS * harness.BLOCK_SIZE)))
-    readings = {method: measure(link, method, step) for method in METHODS}
-    growth = {method: max(values) - values[0] for method, values in readings.items()}
-
-    print(harness.describe_machine())
-    print(f"{link.description}\n")
-    rows = [
-        [f"{i * step * harness.BLOCK_SIZE:,}", *(f"{readings[m][i]:.2f}" for m in METHODS)]
-        for i in range(CHECKPOINTS + 1)
-    ]
-    rows.append(["growth", *(f"{growth[m]:.2f}" for m in METHODS)])
-    harness.print_table(["samples", *(f"{method} (MiB)" for method in METHODS)], rows)
+    streams = {method: (equalizer_calls(method), arguments.samples) for method in METHODS}
+    streams["Receiver"] = receiver_calls(), arguments.receiver_samples
+    rows, growth = [], {}
+    for name, (calls, samples) in streams.items():
+        readings = measure(calls, samples)
+        growth[name] = max(readings) - readings[0]
+        rows.append([name, f"{samples:,.0f}", f"{readings[0]:.2f}", f"{growth[name]:.2f}"])
+    header = ["stream", "samples", "after warm-up (MiB)", "growth (MiB)"]
+    print(page.table(page.describe_machine(), header, rows))
     if max(growth.values()) > ALLOWED_GROWTH:
         sys.exit(f"resident memory grew by more than {ALLOWED_GROWTH:g} MiB")
 

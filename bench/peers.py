@@ -1,7 +1,8 @@
-"""GNU Radio's equalizers, each in a child process that shares our core and waits its turn."""
+"""Drives other libraries' equalizers: GNU Radio's and liquid-dsp's."""
 
 from __future__ import annotations
 
+import ctypes
 import os
 import subprocess
 import tempfile
@@ -13,15 +14,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import harness
+from . import harness, native
 
 
 class MissingPeerError(Exception):
     """The peer is not installed."""
 
 
+def _close(child: subprocess.Popen[str], folder: tempfile.TemporaryDirectory[str]) -> None:
+    child.communicate()
+    folder.cleanup()
+
+
 class GnuRadio:
-    """One of the worker's blocks on the samples of a link."""
+    """One of the worker's blocks, in a child process that shares our core and waits its turn."""
 
     def __init__(self, kind: str, link: harness.Link, **arrays: Any) -> None:
         self._folder = tempfile.TemporaryDirectory()
@@ -38,8 +44,9 @@ class GnuRadio:
                 text=True,
             )
         except FileNotFoundError:
+            self._folder.cleanup()
             raise MissingPeerError(f"there is no {python}") from None
-        weakref.finalize(self, self._child.communicate)
+        weakref.finalize(self, _close, self._child, self._folder)
         self._wait_for("ready")
 
     def _write(self, link: harness.Link, arrays: dict[str, Any]) -> None:
@@ -72,3 +79,33 @@ class GnuRadio:
         self._ask("save")
         with np.load(self._file) as saved:
             return np.asarray(saved["symbols"])
+
+
+class Liquid:
+    """liquid-dsp's eqlms_cccf, through a driver that is compiled on demand."""
+
+    def __init__(self) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            library = Path(folder, "driver.so")
+            try:
+                native.check_header("liquid/liquid.h")
+            except native.CompileError:
+                raise MissingPeerError("needs a C compiler and libliquid-dev") from None
+            native.compile_c(library, "-shared", "-fPIC", "bench/liquid_driver.c", "-lliquid")
+            self._equalize = ctypes.CDLL(str(library)).equalize
+        array, size = np.ctypeslib.ndpointer(np.complex64, flags="C"), ctypes.c_size_t
+        self._equalize.argtypes = [array, size, array, size, size, size, ctypes.c_float, array]
+        self._equalize.restype = None
+
+    def equalize(
+        self,
+        samples: NDArray[Any],
+        training: NDArray[Any],
+        taps: int,
+        delay: int,
+        step: float,
+        out: NDArray[Any],
+    ) -> NDArray[Any]:
+        """Fill `out`, which is as long as the samples, with QPSK decisions `delay` symbols late."""
+        self._equalize(samples, len(samples), training, len(training), taps, delay, step, out)
+        return out

@@ -1,10 +1,9 @@
-"""The receiver's speed beside the SciPy baseline, its memory, and its time on longer frames."""
+"""The receiver's speed, idle and on frames of several lengths."""
+
+# ruff: noqa: RUF001
 
 from __future__ import annotations
 
-import argparse
-import itertools
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 import dfbe
 from dfbe import channel, sequences
 
-from . import baseline, harness, memory
+from . import harness, page, rows
 
 BASELINE = "SciPy LMMSE, given the taps"
 BARKER = np.array([1, 1, 1, 1, 1, -1, -1, 1, 1, -1, 1, -1, 1])
@@ -75,9 +74,9 @@ def stream(receiver: dfbe.Receiver, samples: NDArray[Any]) -> Iterator[dfbe.Burs
     yield from receiver.flush()
 
 
-def speeds(n: int, rounds: int) -> None:
+def table(n: int, rounds: int) -> str:
     link = harness.draw_link(n)
-    noise = channel.add_noise(np.zeros(n, np.complex64), 0, rng=0)
+    noise = harness.noise(n)
     idle = {
         "idle, 63-symbol preamble": dfbe.Frame.with_preamble(sequences.m_sequence(63), 200, "qpsk"),
         "idle, 193-symbol frame": barker_frame(4),
@@ -91,9 +90,7 @@ def speeds(n: int, rounds: int) -> None:
         "3771-symbol frames, fd*Ts=5e-4": Signal.draw(hf_frame(), n, 5e-4),
     }
     runs: dict[str, Callable[[], Iterable[object]]] = {
-        BASELINE: partial(
-            baseline.equalize_qpsk, link.samples, link.taps, link.noise_var, harness.BLOCK_SIZE
-        ),
+        BASELINE: rows.scipy(link).run,
         **{name: partial(stream, dfbe.Receiver(frame), noise) for name, frame in idle.items()},
         **{name: partial(stream, each.receiver, each.samples) for name, each in busy.items()},
     }
@@ -104,54 +101,16 @@ def speeds(n: int, rounds: int) -> None:
         name: (len(busy[name].samples) if name in busy else n) / time
         for name, time in seconds.items()
     }
-    print(f"bpsk, {SNR_DB:g} dB, L={LENGTH}, about {n:,} samples, best of {rounds}\n")
-    harness.print_table(
+    return page.table(
+        f"BPSK, {SNR_DB:g} dB, L={LENGTH}, about {n:,} samples, best of {rounds}.",
         ["signal", "Msym/s", "vs SciPy", "frames found", "BER"],
         [
             [
                 name,
                 f"{rate / 1e6:.2f}",
-                f"{rate / rates[BASELINE]:.2f}x",
+                f"{rate / rates[BASELINE]:.2f}×",
                 *outcomes.get(name, ["", ""]),
             ]
             for name, rate in rates.items()
         ],
     )
-
-
-def memory_growth(samples: float) -> float:
-    """Feed frames and noise in turn into one stream, and return the MiB gained after a warm-up."""
-    signal = Signal.draw(barker_frame(4), 8 * harness.BLOCK_SIZE, 1e-3)
-    noise = channel.add_noise(np.zeros(len(signal.samples), np.complex64), SNR_DB, rng=1)
-    one_pass = blocks(np.concatenate([signal.samples, noise]))
-    endless = itertools.cycle(one_pass)
-    step = max(1, int(samples // (memory.CHECKPOINTS * harness.BLOCK_SIZE)))
-    readings = []
-    for count in [4 * len(one_pass), *[step] * memory.CHECKPOINTS]:
-        for block in itertools.islice(endless, count):
-            signal.receiver.process(block)
-        readings.append(memory.resident_mib())
-    return max(readings) - readings[0]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m bench.receiver", description=__doc__)
-    parser.add_argument("--blocks", type=int, default=128, help="length of each timed stream")
-    parser.add_argument("--rounds", type=int, default=7, help="timings to take the best of")
-    parser.add_argument("--samples", type=float, default=5e7, help="of the stream for memory")
-    arguments = parser.parse_args()
-    if min(arguments.blocks, arguments.rounds) < 1:
-        parser.error("--blocks and --rounds must be at least 1")
-
-    harness.pin_to_one_core()
-    print(harness.describe_machine())
-    speeds(arguments.blocks * harness.BLOCK_SIZE, arguments.rounds)
-    if memory.STATM.exists():
-        growth = memory_growth(arguments.samples)
-        print(f"\nresident memory grew by {growth:.2f} MiB in {arguments.samples:,.0f} samples")
-        if growth > memory.ALLOWED_GROWTH:
-            sys.exit(f"resident memory grew by more than {memory.ALLOWED_GROWTH:g} MiB")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,88 @@
+"""The speed targets, each a ratio of two rows of one interleaved run."""
+
+# ruff: noqa: RUF001
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from . import latency, page, training
+from .comparison import AML, BEAM, FADING, FIXED, LINEAR, SCIPY, SLOW, VARIANTS, VITERBI, Results
+
+CLIFF = 1.5 * (7 / 6) ** 2  # half as much again as the arithmetic grows from L=6 to L=7
+
+
+def line(
+    case: str,
+    against: str,
+    top: float | None,
+    bottom: float | None,
+    goal: float,
+    at_most: bool = False,
+) -> list[str]:
+    target = f"{'≤' if at_most else '≥'} {goal:.3g}×"
+    if top is None or bottom is None:
+        return [case, against, "", target, "missing"]
+    ratio = top / bottom
+    met = ratio <= goal if at_most else ratio >= goal
+    return [case, against, f"{ratio:.2f}×", target, "met" if met else "**missed**"]
+
+
+def table(results: Results, times: Mapping[tuple[str, str], latency.Times]) -> str:
+    speed = results.speed
+
+    def variant(name: str) -> float | None:
+        return speed(VARIANTS, name)
+
+    def fastest_adapting(group: str) -> float | None:
+        found = [speed(group, peer) for peer in (training.GNU_RADIO, training.LIQUID)]
+        return max(filter(None, found), default=None)
+
+    scipy, beam, batch = (
+        speed(FADING, SCIPY),
+        speed(FADING, BEAM),
+        variant("batch of 128-symbol frames"),
+    )
+    linear, viterbi, first = speed(FIXED, LINEAR), speed(FIXED, VITERBI), "beam, one stream"
+    lines = [
+        line(first, "SciPy", beam, scipy, 15),
+        line(AML, "SciPy", speed(FADING, AML), scipy, 10),
+        line("beam, batch of frames", "SciPy", batch, scipy, 20),
+        line("beam, fixed taps", "GNU Radio linear", speed(FIXED, BEAM), linear, 3),
+        line("aml, fixed taps", "GNU Radio linear", speed(FIXED, AML), linear, 3),
+        line("beam, fixed taps", "GNU Radio Viterbi", speed(FIXED, BEAM), viterbi, 400),
+        *(
+            line(
+                f"training=, {name}",
+                "fastest adapting peer",
+                speed(group, training.OURS),
+                fastest_adapting(group),
+                6,
+            )
+            for group, name in ((FIXED, training.FIXED), (SLOW, training.FADING))
+        ),
+        line("16-QAM, 22 dB", first, variant("16-QAM, 22 dB"), beam, 0.5),
+        line("blocks of 256", first, variant("blocks of 256"), beam, 0.5),
+        line("AVX2", "AVX-512", variant("AVX2"), variant("AVX-512"), 0.5),
+        line("time at L=16", "L=5", beam, variant("L=16"), 10, at_most=True),
+        line("time at L=7 (no cliff)", "L=6", variant("L=6"), variant("L=7"), CLIFF, at_most=True),
+        line("pure noise", "GNU Radio Viterbi", variant("pure noise"), viterbi, 5),
+        line("blocks of 64, fixed taps", "SciPy", variant("blocks of 64, fixed taps"), scipy, 3),
+        line("batch, workers=2", "one worker", variant("batch, workers=2"), batch, 1.8),
+        line("two streams on two threads", first, variant("two streams on two threads"), beam, 1.8),
+        *(
+            line(
+                f"beam, p50 time on {kind}",
+                "signal",
+                times["beam", kind].p50,
+                times["beam", "signal"].p50,
+                1,
+                at_most=True,
+            )
+            for kind in ("silence", "denormals")
+        ),
+    ]
+    caption = (
+        "Ratios of speed, unless the case says time. Taps are per sample unless it says fixed."
+    )
+    return page.table(caption, ["case", "against", "measured", "target", "result"], lines, text=2)
