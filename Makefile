@@ -15,10 +15,7 @@ test: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/python -m pytest -q
 
 bench: $(VENV)/.built
-	$(BIN)/python -m bench.stream
-	$(BIN)/python -m bench.simulation
-	$(BIN)/python -m bench.viterbi
-	$(BIN)/python -m bench.training
+	$(BIN)/python -m bench
 
 lint: $(VENV)/.built $(VENV)/.tools
 	$(BIN)/ruff check .
