@@ -9,7 +9,7 @@
 #include "linear.h"
 
 enum { EP_ITERATIONS = 3 };
-#define EP_STEP 0.7 /* how far a site moves towards its new value */
+#define EP_STEP 0.6 /* how far a site moves towards its new value */
 
 static dfbe_status ep_prepare(dfbe_engine *engine, dfbe_error *error)
 {
