@@ -16,7 +16,8 @@ typedef struct feedback {
     cvec *value;        /* the decisions, from index 1 - L on */
     unsigned *doubtful; /* for each row, the lanes whose runner-up is within `threshold` */
     real threshold;
-    int count; /* rows that are being decided */
+    real easing; /* see row_threshold */
+    int count;   /* rows that are being decided */
     slicer slicer;
     demapper demapper;
     writer out;
@@ -32,8 +33,23 @@ static void feedback_init(feedback *fb, dfbe_engine *engine, int rows, real thre
     fb->doubtful = dfbe_allocate(engine, (size_t)rows, sizeof(unsigned));
     fb->threshold = threshold;
     slicer_init(&fb->slicer, engine);
+    real nearest = REAL_MAX;
+    for (int cell = 1; cell < fb->slicer.size && !engine->out_of_memory; cell++) {
+        const real re = fb->slicer.re[cell] - fb->slicer.re[0],
+                   im = fb->slicer.im[cell] - fb->slicer.im[0];
+        nearest = re * re + im * im < nearest ? re * re + im * im : nearest;
+    }
+    fb->easing = nearest * (real)0.04;
     demapper_init(&fb->demapper, engine, &fb->slicer);
     writer_init(&fb->out, engine, rows);
+}
+
+/* Pruning loses the right path about once in e^threshold symbols. Where the gain is so low that
+ * even maximum likelihood errs far more often than that, a narrower search does as well. */
+INLINE vec row_threshold(const feedback *fb, vec gain)
+{
+    return v_mul(v_min(v_fma(gain, v_set(fb->easing), v_set((real)0.3)), v_set(1)),
+                 v_set(fb->threshold));
 }
 
 /* A row's matched value less the symbols before value[0]. */
@@ -65,7 +81,7 @@ INLINE unsigned decide_row(feedback *fb, const slicer *s, int k, bool first_pass
 
     /* Silence matches every path equally badly, so it is not worth a search. */
     const mask heard = v_lt(v_zero(), v_mul(c_norm(r->matched), r->inverse));
-    fb->doubtful[k] = m_bits(m_and(v_lt(v_mul(d.gap, r->gain), v_set(fb->threshold)), heard));
+    fb->doubtful[k] = m_bits(m_and(v_lt(v_mul(d.gap, r->gain), row_threshold(fb, r->gain)), heard));
     if (first_pass) {
         *value = point;
         *cell = d.cell;

@@ -125,7 +125,7 @@ INLINE real cost_pairs(const search *s, int paths, real gain)
 INLINE void offer_pairs(search *s, intake *in, int paths, real gain)
 {
     const real least = cost_pairs(s, paths, gain), *costs = (const real *)s->costs;
-    const vec bound = v_set(least + s->fb->threshold);
+    const vec bound = v_add(v_set(least), row_threshold(s->fb, v_set(gain)));
     const int pairs = paths << s->shift;
     for (int first = 0; first < pairs; first += 32) {
         unsigned close = 0;
