@@ -1,0 +1,86 @@
+"""Pickles made by earlier releases open whole, and their streams go on.
+
+`python tests/test_stored.py` writes a sample of each format as it is now. When a format changes,
+add its new sample and keep the old ones.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dfbe
+
+FOLDER = Path(__file__).parent / "data" / "pickles"
+TAPS = np.array([0.3j, 0.8, -0.4 + 0.2j])
+CUT = 700  # samples that a stored stream has had
+
+# Nothing here is drawn, since a generator's output may change between NumPy releases.
+BITS = (np.arange(4000) ** 3 % 1009 % 2).astype(np.uint8)
+SYMBOLS = ((1 - 2.0 * BITS[::2]) + 1j * (1 - 2.0 * BITS[1::2])) / np.sqrt(2)
+KNOWN = np.where(np.arange(200) < 64, SYMBOLS[:200], np.nan)
+FRAMES = np.tile(SYMBOLS[:200], 5)
+
+
+def received(symbols):
+    return np.convolve(symbols, TAPS) + 0.02 * np.exp(1j * np.arange(len(symbols) + 2) ** 2)
+
+
+def make():
+    streams = {
+        "beam": dfbe.Equalizer("qpsk", taps=TAPS, noise_var=1e-3, output="bits"),
+        "lmmse": dfbe.Equalizer("qpsk", taps=TAPS, noise_var=1e-3, output="bits", method="lmmse"),
+        "training": dfbe.Equalizer("qpsk", channel_length=3, training=SYMBOLS[:100], output="bits"),
+    }
+    for equalizer in streams.values():
+        equalizer.process(received(SYMBOLS)[:CUT])
+    frame = dfbe.Frame(KNOWN, "qpsk")
+    receiver = dfbe.Receiver(frame, channel_length=3, doppler=0)
+    assert receiver.process(received(FRAMES)[:300]) == []
+    return {
+        **{f"equalizer-{name}": equalizer for name, equalizer in streams.items()},
+        "constellation": dfbe.Constellation([0, 1, 2j, 3]),
+        "frame": frame,
+        "receiver": receiver,
+        "burst": receiver.demodulate(received(FRAMES[:200])),
+    }
+
+
+def stored(kind):
+    paths = sorted(FOLDER.glob(f"{kind}-*.pickle"))
+    assert paths
+    return [pickle.loads(path.read_bytes()) for path in paths]
+
+
+def test_equalizers():
+    for equalizer in stored("equalizer"):
+        rest = equalizer.process(received(SYMBOLS)[CUT:]), equalizer.flush(guard=True)
+        bits = np.concatenate(rest)
+        assert len(bits) > len(BITS) - 2 * CUT
+        np.testing.assert_array_equal(bits, BITS[-len(bits) :])
+
+
+def test_constellations_and_frames():
+    assert all(each == dfbe.Constellation([0, 1, 2j, 3]) for each in stored("constellation"))
+    assert all(each == dfbe.Frame(KNOWN, "qpsk") for each in stored("frame"))
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot open NumPy 2's arrays")
+def test_receivers_and_bursts():
+    for receiver in stored("receiver"):
+        bursts = receiver.process(received(FRAMES)[300:]) + receiver.flush()
+        assert [burst.start for burst in bursts] == [1, 201, 401, 601, 801]
+        np.testing.assert_array_equal([burst.bits for burst in bursts], [BITS[128:400]] * 5)
+    for burst in stored("burst"):
+        assert (burst.start, burst.taps.shape) == (1, (202, 3))
+        np.testing.assert_array_equal(burst.llr < 0, BITS[128:400])
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name, value in make().items():
+        with (FOLDER / f"{name}-{dfbe.__version__}.pickle").open("xb") as file:
+            pickle.dump(value, file, protocol=4)
+        print(file.name, file=sys.stderr)
