@@ -241,6 +241,8 @@ bool dfbe_acquire(acquisition *a, const dfbe_burst_plan *plan, const burst_rows 
         a->guesses[a->guess_count++] = rival;
     }
     const bool hidden = doppler_is_given(plan) && plan->bases->doppler * a->extent >= 0.5;
+    if (hidden && fabs(best->cfo) < 0.15 * plan->bases->doppler)
+        best->cfo = 0; /* as much as the fading's own lopsidedness gives */
     if (hidden && best->cfo != 0)
         a->guesses[a->guess_count++] = (burst_guess){best->lag, a->steps, 0, .needed = true};
     if (hidden && a->steps)

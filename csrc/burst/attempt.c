@@ -2,6 +2,7 @@
 #include "burst.h"
 
 #define BASIS_MISS 0.02 /* of the noise: the power that the basis may leave out */
+#define SETTLED 0.004 /* a round that changes less of the frame than this is the last */
 enum {
     ROUNDS = 3, /* of refits that are always allowed; more follow while they remove doubt */
     MOST_ROUNDS = 10,
@@ -226,18 +227,21 @@ void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)
     a->status = dfbe_equalize_cut(&config, &input, 1, 1, segment, output, a->error);
 }
 
-/* beam's decisions train the next fit, whatever the caller's method. Returns whether any changed.
- */
-static bool decide(attempt *a)
+/* beam's decisions train the next fit, whatever the caller's method. Returns the share of them
+ * that changed. */
+static double decide(attempt *a)
 {
-    const size_t size = (size_t)a->plan->count * sizeof(int32_t);
+    const int count = a->plan->count;
+    int changed = 0;
     if (!a->status)
-        memcpy(a->old_indices, a->decisions.indices, size);
+        memcpy(a->old_indices, a->decisions.indices, (size_t)count * sizeof(int32_t));
     dfbe_detect(a, "beam", &a->decisions);
     if (a->status)
-        return false;
+        return 0;
     a->doubt = dfbe_believe(a->plan, &a->decisions, a->horizon, a->mean, a->variance);
-    return memcmp(a->old_indices, a->decisions.indices, size) != 0;
+    for (int k = 0; k < count; k++)
+        changed += a->old_indices[k] != a->decisions.indices[k];
+    return (double)changed / count;
 }
 
 /* Far from the pilots, decisions are believed only as the fit works its way out to them. */
@@ -266,7 +270,7 @@ void dfbe_learn_from_data(attempt *a)
         const bool moved = round <= ROUNDS && place(a, true);
         if (moved)
             climb(a);
-        const bool settled = !decide(a) && a->doubt < 0.05;
+        const bool settled = decide(a) < SETTLED && a->doubt < 0.05;
         const bool stalled = round >= ROUNDS && a->doubt > 0.9 * doubt - 1e-3;
         if (!moved && (settled || stalled))
             break;
