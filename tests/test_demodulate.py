@@ -197,3 +197,16 @@ def test_bursts_pickle(rng):
     np.testing.assert_equal(vars(pickle.loads(pickle.dumps(burst))), vars(burst))
     with pytest.raises(ValueError, match="newer dfbe"):
         burst.__setstate__({"version": 1000})
+
+
+def test_data_that_imitates_the_pilots_does_not_move_the_frame(rng):
+    # Every block of data holds a copy of the pilots, at the moments when the channel is strongest.
+    frame = dfbe.Frame(BARKER_FRAME, "bpsk")
+    receiver = dfbe.Receiver(frame, channel_length=4, doppler=0.0093)
+    taps = TAPS * (1 + 0.25 * np.cos(2 * np.pi * (np.arange(196)[:, None] - 107) / 240))
+    for _ in range(10):
+        bits = draw_bits(rng, frame).reshape(4, 32)
+        bits[:, 9:22] = BARKER < 0
+        clean = channel.apply_taps(frame.modulate(bits.ravel()), taps, guard=True)
+        samples = channel.add_noise(np.pad(clean, 40), 30, rng=rng)
+        np.testing.assert_array_equal(receiver.demodulate(samples).bits, bits.ravel())

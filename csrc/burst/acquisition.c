@@ -11,8 +11,9 @@ enum {
     SPARE = 2,         /* taps added on each side of those that stand out */
     UNKNOWN_SPAN = 256 /* symbols in a group, if the Doppler is not given */
 };
-#define CLEAR 3.0  /* a difference in score, roughly in nats, that settles a choice */
-#define CLOSE 0.93 /* a rival delay with this share of the best score is tried too */
+#define CLEAR 3.0     /* a difference in score, roughly in nats, that settles a choice */
+#define CLOSE 0.93    /* a rival delay with this share of the best score is tried too */
+#define PLAUSIBLE 0.6 /* one with this share is tried if the better ones do not convince */
 
 static int core_of(const dfbe_burst_plan *plan) { return plan->length ? plan->length : CORE; }
 static int reach_of(const dfbe_burst_plan *plan)
@@ -157,8 +158,16 @@ static double score(const acquisition *a, int trial, int lag)
     return sum;
 }
 
-/* The best window that is at least `apart` from lag `avoid`. Returns its score. */
-static double best_window(const acquisition *a, int avoid, int apart, burst_guess *guess)
+static bool is_near_a_guess(const acquisition *a, int lag)
+{
+    for (int i = 0; i < a->guess_count; i++)
+        if (abs(lag - a->guesses[i].lag) <= core_of(a->plan) + CORE)
+            return true;
+    return false;
+}
+
+/* The best window away from those already guessed. Returns its score. */
+static double best_window(const acquisition *a, burst_guess *guess)
 {
     const int core = core_of(a->plan), reach = reach_of(a->plan), first = reach - core + 1;
     double best = -1;
@@ -167,7 +176,7 @@ static double best_window(const acquisition *a, int avoid, int apart, burst_gues
         for (int lag = first; lag < a->lags - reach; lag++) {
             if (lag > first)
                 sum += profile(a, trial, lag + core - 1) - profile(a, trial, lag - 1);
-            if (sum > best && abs(lag - avoid) >= apart) {
+            if (sum > best && !is_near_a_guess(a, lag)) {
                 best = sum;
                 *guess =
                     (burst_guess){lag, trial, (trial - a->steps) * cfo_step(a), .needed = true};
@@ -233,12 +242,16 @@ bool dfbe_acquire(acquisition *a, const dfbe_burst_plan *plan, const burst_rows 
                        .branches = rows->branches};
     if (!correlate(a, rows))
         return false;
-    burst_guess *best = &a->guesses[a->guess_count++], rival;
-    const double top = best_window(a, 0, 0, best);
+    burst_guess *best = a->guesses, rival;
+    const double top = best_window(a, best);
     const burst_guess other = choose_offset(a, best);
-    if (best_window(a, best->lag, core_of(plan) + CORE + 1, &rival) > CLOSE * top) {
+    for (a->guess_count = 1; a->guess_count < MOST_DELAYS; a->guess_count++) {
+        const double value = best_window(a, &rival);
+        if (!(value > PLAUSIBLE * top))
+            break;
         choose_offset(a, &rival);
-        a->guesses[a->guess_count++] = rival;
+        rival.needed = value > CLOSE * top;
+        a->guesses[a->guess_count] = rival;
     }
     const bool hidden = doppler_is_given(plan) && plan->bases->doppler * a->extent >= 0.5;
     if (hidden && fabs(best->cfo) < 0.15 * plan->bases->doppler)

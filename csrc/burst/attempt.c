@@ -2,7 +2,7 @@
 #include "burst.h"
 
 #define BASIS_MISS 0.02 /* of the noise: the power that the basis may leave out */
-#define SETTLED 0.004 /* a round that changes less of the frame than this is the last */
+#define SETTLED 0.004   /* a round that changes less of the frame than this is the last */
 enum {
     ROUNDS = 3, /* of refits that are always allowed; more follow while they remove doubt */
     MOST_ROUNDS = 10,
@@ -208,12 +208,16 @@ void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)
     const dfbe_fit *fit = a->fit;
     if (a->status)
         return;
-    const dfbe_config config = {.size = sizeof config,
-                                .points = plan->points,
-                                .point_count = plan->point_count,
-                                .channel_length = fit->length,
-                                .method = method,
-                                .branches = fit->branches};
+    const dfbe_config config = {
+        .size = sizeof config,
+        .points = plan->points,
+        .point_count = plan->point_count,
+        .channel_length = fit->length,
+        .method = method,
+        /* Until the taps have been refitted, their error is what limits the decisions. */
+        .survivors = a->decisions.llr ? 0 : 3,
+
+        .branches = fit->branches};
     const dfbe_input input = {.size = sizeof input,
                               .count = (size_t)fit->rows,
                               .samples = fit->detector_samples,

@@ -50,7 +50,7 @@ static inline double sum_of(const double *values, int count)
 }
 
 /* acquisition.c */
-enum { MOST_GUESSES = 6 };
+enum { MOST_DELAYS = 4, MOST_GUESSES = MOST_DELAYS + 4 };
 
 typedef struct burst_guess {
     int lag, trial; /* indices into the acquisition's tables */

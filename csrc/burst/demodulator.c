@@ -1,7 +1,6 @@
 /* Tries each guess at a frame, keeps the best, and redoes it with the noise whitened. */
 #include "burst.h"
 
-#define CONFIDENT 0.03     /* a doubt under which no other carrier offset is tried */
 #define RIVAL_HANDICAP 4.0 /* nats, for not being the likeliest guess */
 
 static int clamp(int64_t value, int high)
@@ -52,10 +51,11 @@ static double score(const attempt *a)
     return fit->evidence + used * (log(energy / fmax(used, 1)) + 1);
 }
 
-/* Whether the decisions are confident, and fit the samples about as well as the pilots did. */
+/* Whether no less likely guess need be tried: the decisions are confident, and fit the samples
+ * about as well as the pilots did. */
 static bool is_convincing(const attempt *a)
 {
-    return a->doubt < CONFIDENT && sum_of(a->fit->noise, a->fit->branches) < 3 * a->pilot_noise;
+    return a->doubt < 0.03 && sum_of(a->fit->noise, a->fit->branches) < 3 * a->pilot_noise;
 }
 
 /* Leaves `best` open, even after an error. */
@@ -65,7 +65,7 @@ static void try_guesses(attempt *best, const acquisition *found, const burst_row
     double handicap = 0;
     for (int i = 0; i < found->guess_count && (!i || !best->status); i++) {
         if (i && !found->guesses[i].needed && is_convincing(best))
-            break;
+            continue;
         attempt rival, *a = i ? &rival : best;
         burst_channel channel;
         dfbe_guess_channel(found, &found->guesses[i], &channel);

@@ -205,18 +205,19 @@ NOINLINE void invert(posterior *p)
             p->log_determinant += log(determinant);
             determinant = 1;
         }
-        for (int i = 0; i < order; i++) {
-            const real factor_re = row_re[i] * inverse, factor_im = -row_im[i] * inverse;
-            const cvec factor = c_set(factor_re, factor_im);
-            for (int j = i / LANES * LANES, at = i * pitch + j; j < order;
-                 j += LANES, at += LANES) {
-                const cvec entry = c_sub_product(c_make(v_load(re + at), v_load(im + at)), factor,
-                                                 c_make(v_load(row_re + j), v_load(row_im + j)));
+        for (int j = 0; j < order; j += LANES) {
+            const cvec factor =
+                c_scale(c_make(v_load(row_re + j), v_load(row_im + j)), v_set(inverse));
+            for (int i = 0, at = j; i < dfbe_min(j + LANES, order); i++, at += pitch) {
+                const cvec entry = c_sub_inner(c_make(v_load(re + at), v_load(im + at)),
+                                               c_set(row_re[i], row_im[i]), factor);
                 v_store(re + at, entry.re);
                 v_store(im + at, entry.im);
             }
-            y_re[i] -= factor_re * pivot_y[0] - factor_im * pivot_y[1];
-            y_im[i] -= factor_re * pivot_y[1] + factor_im * pivot_y[0];
+            const cvec y = c_sub_inner(c_make(v_load(y_re + j), v_load(y_im + j)), factor,
+                                       c_set(pivot_y[0], pivot_y[1]));
+            v_store(y_re + j, y.re);
+            v_store(y_im + j, y.im);
         }
         for (int j = 0; j < order; j++) {
             const int at = j < k ? j * pitch + k : k * pitch + j;
