@@ -38,17 +38,25 @@ static double cut_rows(burst_rows *rows, const dfbe_burst_plan *plan, const doub
     return scale;
 }
 
-/* How much better an attempt explains its samples than noise of their power does. */
+/* How much better an attempt explains its samples than noise does. Attempts at different delays
+ * cover different samples, so the noise follows their local power: otherwise an attempt would
+ * gain by covering the silence next to the frame. */
 static double score(const attempt *a)
 {
+    enum { RUN = 16 };
     const dfbe_fit *fit = a->fit;
-    double used = 0, energy = 1e-30;
-    for (size_t i = 0; i < (size_t)fit->rows * fit->branches; i++)
-        if (fit->weight[i] > 0) {
-            used++;
-            energy += square_size(fit->samples + 2 * i);
+    double sum = fit->evidence;
+    for (int first = 0; first < fit->rows; first += RUN)
+        for (int branch = 0; branch < fit->branches; branch++) {
+            double used = 0, energy = 1e-30;
+            for (int n = first; n < dfbe_min(first + RUN, fit->rows); n++) {
+                const size_t i = (size_t)n * fit->branches + branch;
+                used += fit->weight[i] > 0;
+                energy += fit->weight[i] > 0 ? square_size(fit->samples + 2 * i) : 0;
+            }
+            sum += used * (log(energy / fmax(used, 1)) + 1);
         }
-    return fit->evidence + used * (log(energy / fmax(used, 1)) + 1);
+    return sum;
 }
 
 /* Whether no less likely guess need be tried: the decisions are confident, and fit the samples

@@ -126,19 +126,28 @@ INLINE void aml_steady(aml *m, int count, band b, int length, int branches)
             matched[first + i] = pop_matched(b, length);
         }
     }
-    for (int k = 0, symbols = longest_job(in->engine); k < symbols; k++) {
-        row *to = row_at(m->fb.rows, k, length);
+    /* Two windows at a time, since each is one chain of dependent operations. */
+    const band pair[2] = {b, {NULL, b.taps, NULL}};
+    for (int k = 0, last = longest_job(in->engine) - 1; k <= last; k += 2) {
+        const int symbol[2] = {k, dfbe_min(k + 1, last)};
         for (int i = 0; i < length; i++)
-            b.matched[i] = c_zero();
+            pair[0].matched[i] = pair[1].matched[i] = c_zero();
         for (int j = window - 1; j > 0; j--) {
-            b.matched[0] = c_add(b.matched[0], matched[k + j]);
-            eliminate_matched(b, row_at(m->factors, j, length), &p, length);
+            UNROLL for (int w = 0; w < 2; w++)
+            {
+                pair[w].matched[0] = c_add(pair[w].matched[0], matched[symbol[w] + j]);
+                eliminate_matched(pair[w], row_at(m->factors, j, length), &p, length);
+            }
         }
-        to->matched = c_add(b.matched[0], matched[k]);
-        to->gain = m->factors->gain;
-        to->inverse = m->factors->inverse;
-        for (int d = 0; d < length - 1; d++)
-            couplings(to)[d] = c_copy(couplings(m->factors)[d]);
+        UNROLL for (int w = 0; w < 2; w++)
+        {
+            row *to = row_at(m->fb.rows, symbol[w], length);
+            to->matched = c_add(pair[w].matched[0], matched[symbol[w]]);
+            to->gain = m->factors->gain;
+            to->inverse = m->factors->inverse;
+            for (int d = 0; d < length - 1; d++)
+                couplings(to)[d] = c_copy(couplings(m->factors)[d]);
+        }
     }
 }
 
