@@ -251,7 +251,8 @@ class Equalizer:
         arguments = {
             **vars(settings),
             "dtype": settings.dtype.name,
-            "training": self._training,
+            # Plain numbers load under any NumPy version, which a pickled array does not.
+            "training": None if self._training is None else self._training.tolist(),
             "output": outputs.names[0] if outputs.single else outputs.names,
         }
         with self._lock:
