@@ -113,6 +113,22 @@ def complex_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(result.char)
 
 
+def tap_powers(profile: ArrayLike, most: int) -> FloatArray:
+    """Return the powers that `profile` lists, or that many (up to `most`) equal ones."""
+    if isinstance(profile, int | np.integer):
+        length = integer("profile (the number of taps)", profile, 1, most)
+        return np.full(length, 1 / length)
+    powers = reals("profile", profile)
+    if powers.ndim != 1 or powers.size == 0:
+        got = f"shape {powers.shape}" if powers.ndim else repr(profile)
+        raise ValueError(
+            f"profile must be an integer number of taps or a list of tap powers, got {got}"
+        )
+    valid = np.isfinite(powers) & (powers >= 0)
+    require("profile", powers, valid, "finite, non-negative powers (linear, not dB)")
+    return powers
+
+
 def precision_of(array: NDArray[Any]) -> np.dtype[Any]:
     """Return complex64 for a single-precision array and complex128 for any other."""
     return np.dtype(np.complex64 if array.dtype.char in "efF" else np.complex128)

@@ -45,7 +45,7 @@ class Model:
             doppler = profile.doppler if doppler is None else doppler
             spectrum = profile.spectrum if spectrum is None else spectrum
         else:
-            powers = _tap_powers(profile)
+            powers = _checks.tap_powers(profile, _MAX_ROW)
             length, sps = len(powers), 1
         if doppler is None:
             raise TypeError(
@@ -110,21 +110,6 @@ class Model:
             # Real products: NumPy's complex ones may round differently with the block length.
             taps.real[..., column] += gain.real * rotation.real - gain.imag * rotation.imag
             taps.imag[..., column] += gain.real * rotation.imag + gain.imag * rotation.real
-
-
-def _tap_powers(profile: ArrayLike) -> FloatArray:
-    if isinstance(profile, int | np.integer):
-        length = _checks.integer("profile (the number of taps)", profile, 1, _MAX_ROW)
-        return np.full(length, 1 / length)
-    powers = _checks.reals("profile", profile)
-    if powers.ndim != 1 or powers.size == 0:
-        got = f"shape {powers.shape}" if powers.ndim else repr(profile)
-        raise ValueError(
-            f"profile must be an integer number of taps or a list of tap powers, got {got}"
-        )
-    valid = np.isfinite(powers) & (powers >= 0)
-    _checks.require("profile", powers, valid, "finite, non-negative powers (linear, not dB)")
-    return powers
 
 
 def _k_factors(k_factor: ArrayLike, length: int, what: str) -> FloatArray:

@@ -108,7 +108,7 @@ def rayleigh_matched_filter_bound(
     >>> rayleigh_matched_filter_bound(1, [0.1, 0.01], "bpsk").round(5).tolist()
     [0.02327, 0.00248]
     """
-    powers, repeats = np.unique(_tap_powers(profile), return_counts=True)
+    powers, repeats = np.unique(_checks.tap_powers(profile, MAX_LENGTH), return_counts=True)
     variance = positive("noise_var", noise_var)
     nodes, weights = _quadrature()
     total = np.zeros(variance.shape)
@@ -125,21 +125,6 @@ def rayleigh_matched_filter_bound(
                     exponent -= count * np.log1p((power / variance)[..., None] * slopes)
                 total += factor * end / math.pi * (np.exp(exponent) @ weights)
     return total
-
-
-def _tap_powers(profile: ArrayLike) -> FloatArray:
-    if isinstance(profile, int | np.integer):
-        length = _checks.integer("profile (the number of taps)", profile, 1, MAX_LENGTH)
-        return np.full(length, 1 / length)
-    powers = _checks.reals("profile", profile)
-    if powers.ndim != 1 or powers.size == 0:
-        got = f"shape {powers.shape}" if powers.ndim else repr(profile)
-        raise ValueError(
-            f"profile must be an integer number of taps or a list of tap powers, got {got}"
-        )
-    valid = np.isfinite(powers) & (powers >= 0)
-    _checks.require("profile", powers, valid, "finite, non-negative powers (linear, not dB)")
-    return powers
 
 
 def _quadrature() -> tuple[FloatArray, FloatArray]:
