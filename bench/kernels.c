@@ -14,7 +14,7 @@
 
 #include TARGET_FILE
 
-enum { RANGE, READ, SWEEP, FEEDBACK, SEARCH, WRITE, KERNELS };
+enum { RANGE, READ, PRODUCTS, FACTOR, FEEDBACK, SEARCH, WRITE, KERNELS };
 static double spent[KERNELS], rows_swept;
 
 static double now(void)
@@ -57,24 +57,27 @@ NOINLINE void check_range(const dfbe_engine *engine)
     }
 }
 
-INLINE void read_only(reader *in, int count, band b, int length, int branches)
+NOINLINE void read_only(const products *all, int count)
 {
-    (void)b;
-    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK)
-        read_chunk(in, first, length, branches);
+    for (int first = last_chunk(count); first >= 0; first -= CHUNK)
+        read_chunk(&all->in, first, true, all->chunk);
 }
 
 static void timed_run(dfbe_engine *engine)
 {
     beam *m = engine->work;
-    const int rows = reader_open(&m->in);
+    products *all = &m->products;
+    cut_into_pieces(&m->pieces, engine, 1, SCOUT_REACH);
+    const int rows = products_open(all);
     rows_swept += rows * engine->job_count;
-    check_range(engine); /* brings the input into the cache */
+    engine->preview.waiting = 0; /* nothing is fetched ahead while the stopwatch runs */
+    check_range(engine);         /* brings the input into the cache */
     TIMED(RANGE, check_range(engine));
-    TIMED(READ, WITH_BAND(engine, m->band, read_only, &m->in, rows));
-    TIMED(SWEEP, WITH_BAND(engine, m->band, beam_sweep, &m->in, rows, m->fb.rows));
+    TIMED(READ, read_only(all, rows));
+    TIMED(PRODUCTS, form_products(all, rows));
+    TIMED(FACTOR, WITH_BAND(engine, all->band, beam_factor, m));
     TIMED(FEEDBACK, feedback_decide(&m->fb, longest_job(engine)));
-    TIMED(SEARCH, search_lanes(&m->search));
+    TIMED(SEARCH, search_jobs(&m->search));
     TIMED(WRITE, feedback_write(&m->fb));
 }
 

@@ -16,9 +16,10 @@ ENGINE = [
     f"csrc/{name}.c" for name in ("alphabet", "arguments", "engine", "error", "frames", "schedule")
 ]
 KERNELS = {
-    "range check": "loads",
+    "range check, when apart": "loads",
     "transposing read": "stores",
-    "sweep, with its read": "FMA",
+    "products, with their read": "FMA",
+    "factorization": "FMA",
     "feedback": "FMA",
     "search": "",
     "write": "stores",
@@ -29,13 +30,14 @@ def bounds(length: int, lanes: int, rows_per_symbol: float) -> list[float | None
     """Cycles per symbol, at two vector loads, one store or two FMAs a cycle."""
     reals = 2 * (length + 1)
     absorb = 6 * length + 2 * length * (length - 1)
-    eliminate = 5 + 8 * (length - 1) + 2 * (length - 1) * (length - 2)
+    eliminate = 7 + 10 * (length - 1) + 2 * (length - 1) * (length - 2)
     fma = 0.5 / lanes if lanes > 1 else 1.0  # scalar code multiplies and adds separately
     return [
         reals / lanes / 2,
         reals / lanes * rows_per_symbol,
-        (reals + absorb + eliminate) * fma * rows_per_symbol,
-        (4 * (length - 1) + 2) * fma,
+        (2 * reals + absorb) * fma * rows_per_symbol,  # the read weighs and checks each real
+        eliminate * fma * rows_per_symbol,
+        4 * (length - 1) * fma,
         None,
         2 / lanes,
     ]

@@ -26,19 +26,20 @@ dfbe_status dfbe_read_struct(void *to, size_t size, const void *from, const char
 static const char *const field_names[FIELD_COUNT] = {"samples", "taps", "noise_var", "known"};
 
 /* The limits keep every square that the kernels form finite. */
+void dfbe_set_limits(dfbe_engine *engine)
+{
+    const double high = engine->config.precision == DFBE_FLOAT ? 1e17 : 1e150;
+    engine->limit[FIELD_SAMPLES] = high;
+    engine->limit[FIELD_TAPS] = high / fmax(engine->alphabet.scale, 1);
+    engine->limit[FIELD_NOISE] = high * high;
+    engine->limit[FIELD_KNOWN] = 1e5 * engine->alphabet.scale;
+}
+
 dfbe_status dfbe_check_field(const dfbe_engine *engine, int field, const void *data, size_t rows,
                              dfbe_error *error)
 {
     const bool single = engine->config.precision == DFBE_FLOAT;
-    double high = single ? 1e17 : 1e150;
-    if (field == FIELD_NOISE)
-        high *= high;
-    if (field == FIELD_TAPS && engine->alphabet.scale > 1)
-        high /= engine->alphabet.scale;
-    if (field == FIELD_KNOWN)
-        high = 1e5 * engine->alphabet.scale;
-    const double low = field == FIELD_NOISE ? 0 : -high;
-
+    const double high = engine->limit[field], low = field == FIELD_NOISE ? 0 : -high;
     const size_t count = rows * (engine->row_size[field] / engine->real_size);
     const size_t bad = engine->target->find_outside(data, count, low, high, field == FIELD_KNOWN);
     if (bad == count)
@@ -73,6 +74,8 @@ dfbe_status dfbe_read_input(const dfbe_engine *engine, const dfbe_input *input, 
             continue;
         field[f] = (dfbe_field){arrays[f].data, arrays[f].per_sample ? engine->row_size[f] : 0};
         frame_step[f] = arrays[f].per_frame ? rows * engine->row_size[f] : 0;
+        if (dfbe_is_checked_late(engine, f, field[f]))
+            continue;
         const dfbe_status status = dfbe_check_field(
             engine, f, arrays[f].data, arrays[f].per_frame ? rows * frames : rows, error);
         if (status)

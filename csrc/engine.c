@@ -142,6 +142,7 @@ static dfbe_status build(dfbe_engine *engine, dfbe_error *error)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "the constellation's points must be finite, with a standard deviation "
                          "from 1e-12 to 1e12 and a mean of at most 1e4 times that");
+    dfbe_set_limits(engine);
     if (config->training || config->training_count)
         engine->method = &dfbe_tracking;
     return engine->method->prepare(engine, error);

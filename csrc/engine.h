@@ -17,6 +17,7 @@
 
 #include "alphabet.h"
 #include "include/dfbe.h"
+#include "preview.h"
 
 #define DFBE_MAX_LANES 16
 
@@ -50,7 +51,9 @@ typedef struct dfbe_plan {
 typedef struct dfbe_engine dfbe_engine;
 struct dfbe_period;
 
-enum { GIVES_LLR = 1, TAKES_PRIORS = 2 };
+/* A method that CHECKS_LATE reads every row before it decides any, and stops if that sets
+ * engine->refused. */
+enum { GIVES_LLR = 1, TAKES_PRIORS = 2, CHECKS_LATE = 4 };
 
 typedef struct dfbe_method {
     const char *name;
@@ -82,7 +85,6 @@ struct dfbe_engine {
     const dfbe_target *target;
     const dfbe_method *method;
     size_t frame_rows; /* the length of every frame, or 0 in a stream */
-    size_t rows_ahead; /* how far past a job's rows lie those that are next read from memory */
     size_t real_size;
     size_t row_size[FIELD_COUNT]; /* in bytes */
     dfbe_plan plan;
@@ -97,6 +99,12 @@ struct dfbe_engine {
     dfbe_output output;
     const void *priors; /* laid out like output.llr, or NULL */
     unsigned features;  /* of the configured method, which a tracker may wrap */
+
+    dfbe_preview preview;
+    double limit[FIELD_COUNT]; /* the largest value that each field may hold */
+    /* Checking samples and per-sample taps as they are read saves a pass over them. A call that
+     * is refused then must be undone, and made again with the checks first to say why. */
+    bool checks_late, refused;
 
     struct dfbe_block *blocks;
     char *spare; /* what is left of the block that small arrays share */
@@ -122,6 +130,7 @@ void *dfbe_allocate(dfbe_engine *engine, size_t count, size_t size);
 /* arguments.c */
 dfbe_status dfbe_read_struct(void *to, size_t size, const void *from, const char *name,
                              dfbe_error *error);
+void dfbe_set_limits(dfbe_engine *engine);
 dfbe_status dfbe_check_field(const dfbe_engine *engine, int field, const void *data, size_t rows,
                              dfbe_error *error);
 dfbe_status dfbe_read_input(const dfbe_engine *engine, const dfbe_input *input, size_t frames,
@@ -157,6 +166,12 @@ void dfbe_run_jobs(dfbe_engine *engine);
 static inline size_t dfbe_min_size(size_t a, size_t b) { return a < b ? a : b; }
 static inline int dfbe_min(int a, int b) { return a < b ? a : b; }
 static inline int dfbe_max(int a, int b) { return a > b ? a : b; }
+
+/* Whether the values of field f are left for the reader to check. */
+static inline bool dfbe_is_checked_late(const dfbe_engine *engine, int f, dfbe_field field)
+{
+    return engine->checks_late && f <= FIELD_TAPS && field.step;
+}
 
 static inline dfbe_field dfbe_field_at(dfbe_field field, size_t row)
 {

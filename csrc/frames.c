@@ -14,7 +14,8 @@ static bool are_in_range(const dfbe_engine *engine, const dfbe_field *field,
                          const size_t *frame_step, size_t frames)
 {
     for (int f = 0; f < FIELD_COUNT; f++)
-        if (dfbe_check_field(engine, f, field[f].data, frames * frame_step[f] / engine->row_size[f],
+        if (frame_step[f] && !dfbe_is_checked_late(engine, f, field[f]) &&
+            dfbe_check_field(engine, f, field[f].data, frames * frame_step[f] / engine->row_size[f],
                              NULL))
             return false;
     return true;
@@ -46,10 +47,18 @@ static dfbe_status equalize(dfbe_engine *engine, const dfbe_input *input, size_t
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "%s is NULL",
                          input->taps ? "noise_var" : "taps");
 
-    for (size_t frame = 0; frame < frames; frame++) {
-        if (frame && frame % group == 0 &&
-            !are_in_range(engine, field, frame_step, dfbe_min_size(group, frames - frame)))
-            return dfbe_read_input(engine, input, frames, field, frame_step, error);
+    const size_t tile =
+        (size_t)engine->target->lanes *
+        dfbe_min_size(input->count, (size_t)(engine->plan.segment + engine->plan.lookahead));
+    for (int f = FIELD_SAMPLES; f <= FIELD_TAPS; f++)
+        dfbe_preview_start(&engine->preview, f, field[f].data,
+                           frame_step[f] || frames == 1 ? field[f].step : 0, tile);
+    for (size_t frame = 0, checked = group; frame < frames; frame++) {
+        if (frame == checked) {
+            if (!are_in_range(engine, field, frame_step, dfbe_min_size(group, frames - frame)))
+                return dfbe_read_input(engine, input, frames, field, frame_step, error);
+            checked += group;
+        }
         dfbe_cursor cursor = {.rows = input->count,
                               .output = frame * symbols,
                               .first = true,
@@ -74,7 +83,14 @@ dfbe_status dfbe_equalize_cut(const dfbe_config *config, const dfbe_input *given
         (status = dfbe_engine_open(&engine, config, input.count, error)))
         return status;
     engine.plan.segment = dfbe_min(engine.plan.segment, segment);
+    engine.checks_late = engine.method->features & CHECKS_LATE && frames &&
+                         input.count >= (size_t)engine.config.channel_length;
     status = equalize(&engine, &input, frames, guard, output, error);
+    if (engine.checks_late && (status || engine.refused)) {
+        engine.checks_late = engine.refused = false;
+        engine.job_count = 0;
+        status = equalize(&engine, &input, frames, guard, output, error);
+    }
     dfbe_engine_close(&engine);
     return status;
 }

@@ -15,7 +15,9 @@
 #define INLINE static __forceinline
 #define NOINLINE static __declspec(noinline)
 #define UNROLL
+#define RARELY(condition) (condition)
 #define PREFETCH(address) ((void)(address))
+#define PREFETCH_NEAR(address) ((void)(address))
 static inline int lowest_bit(unsigned bits)
 {
     unsigned long index;
@@ -26,7 +28,9 @@ static inline int lowest_bit(unsigned bits)
 #define INLINE static inline __attribute__((always_inline))
 #define NOINLINE static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define RARELY(condition) __builtin_expect(!!(condition), 0)
 #define PREFETCH(address) __builtin_prefetch((const void *)(address), 0, 2)
+#define PREFETCH_NEAR(address) __builtin_prefetch((const void *)(address), 0, 3)
 static inline int lowest_bit(unsigned bits) { return __builtin_ctz(bits); }
 #endif
 

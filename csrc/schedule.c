@@ -8,9 +8,14 @@ void dfbe_run_jobs(dfbe_engine *engine)
 {
     if (!engine->job_count)
         return;
+    size_t rows = 0; /* that no later job reads */
+    for (const dfbe_job *job = engine->jobs; job < engine->jobs + engine->job_count; job++)
+        rows += (size_t)(job->sent == job->count ? job->rows : job->count);
+    dfbe_preview_advance(&engine->preview, rows);
     const uint64_t mode = get_float_mode();
     set_float_mode(KERNEL_FLOAT_MODE);
-    engine->method->run(engine);
+    if (!engine->refused)
+        engine->method->run(engine);
     set_float_mode(mode);
     engine->job_count = 0;
 }
@@ -52,6 +57,8 @@ static void queue_evenly(dfbe_engine *engine, dfbe_cursor *cursor, size_t symbol
 size_t dfbe_decidable(const dfbe_plan *plan, size_t rows)
 {
     const size_t symbols = rows - dfbe_min_size(rows, (size_t)plan->lookahead);
+    if (plan->anchored && symbols < (size_t)plan->segment) /* spares short blocks a division */
+        return 0;
     return plan->anchored ? symbols - symbols % (size_t)plan->segment : symbols;
 }
 

@@ -24,11 +24,6 @@ typedef struct header {
     uint32_t held, decided, has_latest, has_rows;
 } header;
 
-static size_t past_size(const dfbe_engine *engine)
-{
-    return (size_t)(engine->config.channel_length - 1) * 2 * engine->real_size;
-}
-
 static size_t tracker_size(const dfbe_engine *engine)
 {
     return engine->tracker ? engine->tracker->state_size : 0;
@@ -43,7 +38,7 @@ static size_t stored_rows(const header *header, int f)
 
 static size_t state_size(const dfbe_engine *engine, const header *header)
 {
-    size_t size = sizeof *header + past_size(engine) + tracker_size(engine);
+    size_t size = sizeof *header + dfbe_past_size(engine) + tracker_size(engine);
     for (int f = 0; f < FIELD_COUNT; f++)
         size += (latest_rows(header, f) + stored_rows(header, f)) * engine->row_size[f];
     return size;
@@ -85,7 +80,7 @@ size_t dfbe_stream_save(const dfbe_stream *stream, void *buffer, size_t capacity
     const size_t size = state_size(engine, &header);
     if (size > capacity)
         return size;
-    char *to = put(put(buffer, &header, sizeof header), engine->past, past_size(engine));
+    char *to = put(put(buffer, &header, sizeof header), engine->past, dfbe_past_size(engine));
     for (int f = 0; f < FIELD_COUNT; f++) {
         to = put(to, stream->backlog[f].latest, latest_rows(&header, f) * engine->row_size[f]);
         to = put(to, stream->backlog[f].rows, stored_rows(&header, f) * engine->row_size[f]);
@@ -134,7 +129,7 @@ dfbe_status dfbe_stream_load(dfbe_stream *stream, const void *buffer, size_t siz
     dfbe_stream_reset(stream);
     stream->held = header.held;
     stream->decided = header.decided;
-    from = take(engine->past, from, past_size(engine));
+    from = take(engine->past, from, dfbe_past_size(engine));
     for (int f = 0; f < FIELD_COUNT; f++) {
         dfbe_backlog *backlog = &stream->backlog[f];
         backlog->has_latest |= latest_rows(&header, f) != 0;

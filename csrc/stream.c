@@ -12,6 +12,7 @@ typedef struct block {
     dfbe_stream *stream;
     dfbe_field field[FIELD_COUNT];
     size_t start; /* the number of the block's first row */
+    size_t count;
 } block;
 
 static void copy_rows(char *to, dfbe_field from, size_t rows, size_t row_size)
@@ -88,21 +89,27 @@ static void set_latest(dfbe_stream *stream, int f, const char *row)
     stream->backlog[f].has_latest = true;
 }
 
+/* Whether a lasting field is constant over the block, and differs from `latest`. */
+static bool is_new_constant(const block *block, int f)
+{
+    const dfbe_stream *stream = block->stream;
+    const dfbe_backlog *backlog = &stream->backlog[f];
+    const char *row = block->field[f].data;
+    return row && !block->field[f].step &&
+           (!backlog->has_latest || memcmp(row, backlog->latest, stream->engine.row_size[f]));
+}
+
 /* Makes `latest` the source of each lasting field that is constant over the block. */
 static void adopt_constants(block *block)
 {
     dfbe_stream *stream = block->stream;
-    for (int f = 0; f < FIELD_COUNT; f++) {
-        const dfbe_backlog *backlog = &stream->backlog[f];
-        const char *row = block->field[f].data;
-        if (!dfbe_field_lasts(f) || block->field[f].step)
-            continue;
-        if (row &&
-            (!backlog->has_latest || memcmp(row, backlog->latest, stream->engine.row_size[f]))) {
+    for (int f = FIELD_TAPS; f <= FIELD_NOISE; f++) {
+        if (is_new_constant(block, f)) {
             store_held(stream, f);
-            set_latest(stream, f, row);
+            set_latest(stream, f, block->field[f].data);
         }
-        block->field[f].data = backlog->latest;
+        if (!block->field[f].step)
+            block->field[f].data = stream->backlog[f].latest;
     }
 }
 
@@ -135,18 +142,19 @@ size_t dfbe_stream_process_count(const dfbe_stream *stream, size_t count)
     return dfbe_decidable(&stream->engine.plan, stream->held - stream->decided + count);
 }
 
-dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
-                                const dfbe_output *output, dfbe_error *error)
+/* Checks a call's arguments, and describes them as a block. Changes nothing that lasts. */
+static dfbe_status open_block(block *block, const dfbe_input *given, const dfbe_output *output,
+                              dfbe_error *error)
 {
+    dfbe_stream *stream = block->stream;
     dfbe_engine *engine = &stream->engine;
-    block block = {.stream = stream, .start = stream->held};
     size_t frame_step[FIELD_COUNT];
     dfbe_input input;
     dfbe_status status;
     if ((status = dfbe_read_struct(&input, sizeof input, given, "input", error)) ||
         (status = dfbe_read_output(engine, output, dfbe_stream_process_count(stream, input.count),
                                    error)) ||
-        (status = dfbe_read_input(engine, &input, 1, block.field, frame_step, error)))
+        (status = dfbe_read_input(engine, &input, 1, block->field, frame_step, error)))
         return status;
     if (engine->tracker && (input.taps || input.noise_var))
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
@@ -155,24 +163,97 @@ dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *given,
     if (input.priors)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "priors are for whole frames, not streams");
     for (int f = FIELD_TAPS; f <= FIELD_NOISE && input.count && !engine->tracker; f++)
-        if (!block.field[f].data && !stream->backlog[f].has_latest)
+        if (!block->field[f].data && !stream->backlog[f].has_latest)
             return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                              "%s is missing: give it with this block or before",
                              f == FIELD_TAPS ? "taps" : "noise_var");
+    block->start = stream->held;
+    block->count = input.count;
+    return DFBE_OK;
+}
 
-    /* The check above brought a block of moderate size into the cache. */
-    engine->rows_ahead = input.count <= 8192 ? input.count : 0;
-    adopt_constants(&block);
+/* Decides what the block completes. This only appends to the backlog, unless a constant is new. */
+static dfbe_cursor decide_block(block *block)
+{
+    dfbe_stream *stream = block->stream;
+    dfbe_engine *engine = &stream->engine;
+    /* A block of moderate size that has been checked is in the cache already. */
+    const size_t tile = (size_t)engine->target->lanes * (size_t)engine->plan.segment;
+    const size_t ahead =
+        dfbe_min_size(block->count, engine->checks_late || block->count > 8192 ? tile : SIZE_MAX);
+    for (int f = FIELD_SAMPLES; f <= FIELD_TAPS; f++)
+        dfbe_preview_start(&engine->preview, f, block->field[f].data, block->field[f].step, ahead);
+    adopt_constants(block);
     dfbe_cursor cursor = {.next = stream->decided,
-                          .rows = stream->held + input.count,
+                          .rows = stream->held + block->count,
                           .locate = locate,
-                          .source = &block};
+                          .source = block};
     dfbe_schedule(engine, &cursor);
     dfbe_run_jobs(engine);
+    return cursor;
+}
+
+dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *input,
+                                const dfbe_output *output, dfbe_error *error)
+{
+    block block = {.stream = stream};
+    const dfbe_status status = open_block(&block, input, output, error);
+    if (status)
+        return status;
+    const dfbe_cursor cursor = decide_block(&block);
     keep_rest(&block, &cursor);
     if (cursor.output)
         show_tracked(stream);
     return DFBE_OK;
+}
+
+/* Whether the rows from the cursor on, which jobs may not have read, are in range. */
+static bool rest_is_in_range(const block *block, const dfbe_cursor *cursor)
+{
+    const dfbe_engine *engine = &block->stream->engine;
+    const size_t first = cursor->next - dfbe_min_size(cursor->next, block->start);
+    for (int f = 0; f < FIELD_COUNT; f++)
+        if (dfbe_is_checked_late(engine, f, block->field[f]) &&
+            dfbe_check_field(engine, f, dfbe_field_at(block->field[f], first).data,
+                             block->count - first, NULL))
+            return false;
+    return true;
+}
+
+/* Processes a block with late checks. If it returns false, only the output has changed. */
+static bool try_block(dfbe_stream *stream, const dfbe_input *input, const dfbe_output *output)
+{
+    dfbe_engine *engine = &stream->engine;
+    block block = {.stream = stream};
+    if (open_block(&block, input, output, NULL) || is_new_constant(&block, FIELD_TAPS) ||
+        is_new_constant(&block, FIELD_NOISE))
+        return false;
+    double past[2 * DFBE_MAX_CHANNEL_LENGTH];
+    size_t varied[FIELD_COUNT];
+    memcpy(past, engine->past, dfbe_past_size(engine));
+    for (int f = 0; f < FIELD_COUNT; f++)
+        varied[f] = stream->backlog[f].varied;
+
+    const dfbe_cursor cursor = decide_block(&block);
+    if (!engine->refused && rest_is_in_range(&block, &cursor)) {
+        keep_rest(&block, &cursor);
+        return true;
+    }
+    memcpy(engine->past, past, dfbe_past_size(engine));
+    for (int f = 0; f < FIELD_COUNT; f++)
+        stream->backlog[f].varied = varied[f];
+    stream->held = block.start;
+    return false;
+}
+
+dfbe_status dfbe_stream_process_fresh(dfbe_stream *stream, const dfbe_input *input,
+                                      const dfbe_output *output, dfbe_error *error)
+{
+    dfbe_engine *engine = &stream->engine;
+    engine->checks_late = engine->method->features & CHECKS_LATE;
+    const bool done = engine->checks_late && try_block(stream, input, output);
+    engine->checks_late = engine->refused = false;
+    return done ? DFBE_OK : dfbe_stream_process(stream, input, output, error);
 }
 
 static void restart(dfbe_stream *stream)
@@ -180,7 +261,7 @@ static void restart(dfbe_stream *stream)
     drop(stream, stream->held);
     stream->decided = 0;
     const dfbe_engine *engine = &stream->engine;
-    memset(engine->past, 0, (size_t)engine->config.channel_length * 2 * engine->real_size);
+    memset(engine->past, 0, dfbe_past_size(engine));
     if (engine->tracker)
         dfbe_tracker_restart(engine->tracker);
 }

@@ -19,6 +19,16 @@ struct dfbe_stream {
     size_t decided; /* the leading ones among them, kept as history */
 };
 
+/* dfbe_stream_process for output arrays that hold nothing yet: it is faster, but may write to them
+ * before it fails. */
+dfbe_status dfbe_stream_process_fresh(dfbe_stream *stream, const dfbe_input *input,
+                                      const dfbe_output *output, dfbe_error *error);
+
+static inline size_t dfbe_past_size(const dfbe_engine *engine)
+{
+    return (size_t)(engine->config.channel_length - 1) * 2 * engine->real_size;
+}
+
 /* Whether a field's last row applies to later calls. */
 static inline bool dfbe_field_lasts(int field)
 {

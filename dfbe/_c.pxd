@@ -53,7 +53,6 @@ cdef extern from "dfbe.h" nogil:
 
     dfbe_status dfbe_stream_create(const dfbe_config *, dfbe_stream **, dfbe_error *)
     void dfbe_stream_destroy(dfbe_stream *)
-    void dfbe_stream_reset(dfbe_stream *)
     size_t dfbe_stream_latency(const dfbe_stream *)
     size_t dfbe_stream_process_count(const dfbe_stream *, size_t)
     dfbe_status dfbe_stream_process(dfbe_stream *, const dfbe_input *, const dfbe_output *,
@@ -67,3 +66,8 @@ cdef extern from "dfbe.h" nogil:
 
     dfbe_status dfbe_equalize(const dfbe_config *, const dfbe_input *, size_t, int,
                               const dfbe_output *, dfbe_error *)
+
+
+cdef extern from "../stream.h" nogil:
+    dfbe_status dfbe_stream_process_fresh(dfbe_stream *, const dfbe_input *, const dfbe_output *,
+                                          dfbe_error *)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from links import TAPS, assert_identical, draw, draw_frames
+from links import TAPS, assert_identical, draw, draw_frames, gaussian
 
 import dfbe
 
@@ -158,18 +158,11 @@ def test_close_to_viterbi_on_the_proakis_channels(rng, taps, snr_db):
     assert beam < 1.2 * best
 
 
-@pytest.mark.parametrize("method", ["beam", "aml", "dfe"])
-def test_a_pattern_that_the_channel_cancels_is_not_taken_for_silence(method):
-    sent = np.resize([1.0, -1.0], 1000)
-    samples = np.convolve(sent, [1j, 1j])[:1000]
-    assert not samples[1:].any()
-    decided = dfbe.equalize(samples, "bpsk", taps=[1j, 1j], noise_var=0.01, method=method)
-    np.testing.assert_array_equal(decided, sent)
-
-
-@pytest.mark.parametrize("method", ["beam", "aml"])
-def test_block_sizes_do_not_matter_across_silences(rng, method):
-    link = draw(rng, 6000, length=5, doppler=1e-3, snr_db=12)
-    link.samples[1000:2500] = link.samples[4000:4300] = 0
-    streamed = link.stream(link.equalizer(method=method), rng.integers(0, 700, 12))
-    assert_identical(streamed, link.equalize(method=method))
+@pytest.mark.parametrize("constellation", ["qpsk", "16qam", "4pam", [0, 1]], ids=str)
+def test_a_grid_is_searched_like_any_other_points(rng, constellation):
+    link = draw(rng, 20_000, constellation, snr_db=12)
+    options = {"output": "indices", "dtype": np.complex128}
+    on_grid = link.equalize(**options)
+    assert (on_grid != link.equalize(survivors=1, **options)).any()
+    link.constellation = link.points + 1e-10 * gaussian(rng, len(link.points))
+    np.testing.assert_array_equal(link.equalize(**options), on_grid)

@@ -2,9 +2,8 @@
  *
  * A `band` holds the part of G = H^H H and y = H^H r that belongs to the L symbols n, n - 1,
  * ..., n - L + 1, indexed by their lag from n. `absorb` adds sample n, the last one that
- * symbol n will get. There are two ways to move on to n - 1. `pop_products` hands out the
- * symbol's row of G and y. `eliminate` integrates the symbol out under its Gaussian prior, and
- * then `write_row` gives rows of G + I = U D U^H and v = U^-1 y.
+ * symbol n will get. `write_row` then gives that symbol's row of G + I = U D U^H and of
+ * v = U^-1 y, and `eliminate` integrates it out under its Gaussian prior and moves on to n - 1.
  *
  * Given the earlier symbols s, a row observes its own symbol in Gaussian noise:
  *
@@ -105,40 +104,25 @@ INLINE void band_clear(band b, int length)
     }
 }
 
-/* Adds the observation sample = sum over l of taps[l] s[n - l] + noise to line i of the band. */
-INLINE void absorb_line(band b, const cvec *taps, cvec sample, int i, int length)
+/* Adds the observation sample = sum over l of taps[l] s[n - l] + noise, and moves each line up by
+ * `up` places; that drops the lines before it. */
+INLINE void absorb_lines(band b, const cvec *taps, cvec sample, int first, int end, int up,
+                         int length)
 {
-    const cvec tap = taps[i];
-    cvec *gram = b.gram + i * length;
-    b.matched[i] = c_add_inner(b.matched[i], tap, sample);
-    gram[i].re = v_add_inner(gram[i].re, tap, tap);
-    for (int j = i + 1; j < length; j++)
-        gram[j] = c_add_inner(gram[j], tap, taps[j]);
+    UNROLL for (int i = first; i < end; i++)
+    {
+        const cvec tap = c_copy(taps[i]), *from = b.gram + i * length;
+        cvec *to = b.gram + (i - up) * length;
+        b.matched[i - up] = c_add_inner(b.matched[i], tap, sample);
+        to[i - up].re = v_add_inner(from[i].re, tap, tap);
+        for (int j = i + 1; j < length; j++)
+            to[j - up] = c_add_inner(from[j], tap, taps[j]);
+    }
 }
 
 INLINE void absorb(band b, const cvec *taps, cvec sample, int length)
 {
-    for (int i = 0; i < length; i++)
-        absorb_line(b, taps, sample, i, length);
-}
-
-/* Adds every branch of row `index` of the reader's chunk. */
-INLINE void absorb_row(band b, reader *in, int index, int length, int branches)
-{
-    prefetch_share(in);
-    for (int branch = 0; branch < branches; branch++) {
-        const cvec sample = read_observation(in, index * branches + branch, length, b.taps);
-        absorb(b, b.taps, sample, length);
-    }
-}
-
-/* Adds a row of G and y. */
-INLINE void absorb_products(band b, const row *products, int length)
-{
-    b.matched[0] = c_add(b.matched[0], products->matched);
-    b.gram[0].re = v_add(b.gram[0].re, products->gain);
-    for (int j = 1; j < length; j++)
-        b.gram[j] = c_add(b.gram[j], couplings(products)[j - 1]);
+    absorb_lines(b, taps, sample, 0, length, 0, length);
 }
 
 INLINE void clear_oldest(band b, int length)
@@ -148,130 +132,81 @@ INLINE void clear_oldest(band b, int length)
         b.gram[i * length + length - 1] = c_zero();
 }
 
-/* Writes the newest symbol's row of G and y, and moves on. */
-INLINE void pop_products(band b, row *to, int length)
+typedef struct pivot {
+    vec gain, inverse;
+} pivot;
+
+/* Rounding may leave the gain of a symbol that nothing observes just below zero. A NULL prior is
+ * that of data with zero mean. */
+INLINE pivot pivot_of(vec gain, const prior *p)
 {
-    to->matched = b.matched[0];
+    const vec one = v_set(1), variance = p ? p->variance : one;
+    gain = v_max(gain, v_zero());
+    return (pivot){gain, v_div(variance, v_fma(variance, gain, one))};
+}
+
+/* A symbol's posterior mean, were the earlier ones zero. */
+INLINE cvec posterior_mean(cvec matched, pivot at, const prior *p)
+{
+    return p ? c_add_scaled(p->mean, c_sub_scaled(matched, p->mean, at.gain), at.inverse)
+             : c_scale(matched, at.inverse);
+}
+
+/* Writes the newest symbol's line, which is all of its row but the inverse. */
+INLINE void write_line(band b, row *to, int length)
+{
+    to->matched = c_copy(b.matched[0]);
     to->gain = b.gram[0].re;
     for (int j = 1; j < length; j++)
         couplings(to)[j - 1] = c_copy(b.gram[j]);
-    for (int i = 1; i < length; i++) {
-        b.matched[i - 1] = c_copy(b.matched[i]);
-        for (int j = i; j < length; j++)
-            b.gram[(i - 1) * length + j - 1] = c_copy(b.gram[i * length + j]);
-    }
-    clear_oldest(b, length);
 }
 
-/* Rounding may leave the gain of a symbol that nothing observes just below zero. */
-INLINE vec newest_gain(band b) { return v_max(b.gram[0].re, v_zero()); }
-
-INLINE vec pivot_inverse(vec gain, const prior *p)
+INLINE void write_pivot(band b, pivot at, const prior *p, row *to, int length)
 {
-    return v_div(p->variance, v_fma(p->variance, gain, v_set(1)));
-}
-
-INLINE void write_pivot(band b, const prior *p, vec gain, vec inverse, row *to, int length)
-{
-    to->matched = c_select(v_eq(p->variance, v_zero()), p->mean, b.matched[0]);
-    to->gain = gain;
-    to->inverse = inverse;
-    for (int j = 1; j < length; j++)
-        couplings(to)[j - 1] = c_copy(b.gram[j]);
+    write_line(b, to, length);
+    if (p)
+        to->matched = c_select(v_eq(p->variance, v_zero()), p->mean, b.matched[0]);
+    to->gain = at.gain;
+    to->inverse = at.inverse;
 }
 
 /* Writes the newest symbol's row of the factorization. */
 INLINE void write_row(band b, const prior *p, row *to, int length)
 {
-    write_pivot(b, p, newest_gain(b), pivot_inverse(newest_gain(b), p), to, length);
+    write_pivot(b, pivot_of(b.gram[0].re, p), p, to, length);
 }
 
-/* The newest symbol's posterior mean, were the earlier ones zero. */
-INLINE cvec newest_estimate(band b, const prior *p, vec gain, vec inverse)
+/* The gain that the next symbol is left with. In this order it waits least for `inverse`. */
+INLINE vec next_gain(band b, vec inverse, int length)
 {
-    return c_add_scaled(p->mean, c_sub_scaled(b.matched[0], p->mean, gain), inverse);
+    return length > 1 ? v_fnma(c_norm(b.gram[1]), inverse, b.gram[length + 1].re) : v_zero();
 }
 
-/* Takes the newest symbol out of line i, and moves that line up. */
-INLINE void eliminate_line(band b, const cvec *coupling, vec inverse, cvec estimate, int i,
-                           int length)
+/* Takes the newest symbol out of the lines of the next `needed` symbols, and moves them up. */
+INLINE void eliminate_lines(band b, pivot at, const prior *p, int needed, int length)
 {
-    const cvec own = coupling[i - 1], factor = c_scale(own, inverse);
-    const cvec *from = b.gram + i * length;
-    cvec *to = b.gram + (i - 1) * length;
-    b.matched[i - 1] = c_sub_inner(b.matched[i], own, estimate);
-    to[i - 1].re = v_sub_inner(from[i].re, factor, own);
-    for (int j = i + 1; j < length; j++)
-        to[j - 1] = c_sub_inner(from[j], factor, coupling[j - 1]);
-}
-
-/* Integrates the newest symbol out and moves on. Only the rows of the next `needed` symbols
- * are brought up to date. */
-INLINE void eliminate(band b, const prior *p, int needed, int length)
-{
-    const vec gain = newest_gain(b), inverse = pivot_inverse(gain, p);
-    const cvec estimate = newest_estimate(b, p, gain, inverse);
+    const cvec estimate = posterior_mean(b.matched[0], at, p);
+    const vec gain = next_gain(b, at.inverse, length);
+    cvec *coupling = b.taps;
     for (int j = 1; j < length; j++)
-        b.taps[j - 1] = c_copy(b.gram[j]);
-    for (int i = 1; i < length; i++)
-        if (i <= needed)
-            eliminate_line(b, b.taps, inverse, estimate, i, length);
-    clear_oldest(b, length);
-}
-
-/* absorb_row, write_row and eliminate in one. It goes through the band line by line, so that
- * each entry is fetched once and the division starts early. */
-INLINE void factor_row(band b, reader *in, int index, row *to, int length, int branches)
-{
-    const prior *p = in->prior + index;
-    clear_oldest(b, length); /* here, the compiler knows that they are zeros */
-    prefetch_share(in);
-    cvec sample;
-    for (int branch = 0;; branch++) {
-        sample = read_observation(in, index * branches + branch, length, b.taps);
-        if (branch == branches - 1)
+        coupling[j] = c_copy(b.gram[j]);
+    UNROLL for (int i = 1; i < length; i++)
+    {
+        if (i > needed)
             break;
-        absorb(b, b.taps, sample, length);
-    }
-    absorb_line(b, b.taps, sample, 0, length);
-    const vec gain = newest_gain(b), inverse = pivot_inverse(gain, p);
-    const cvec estimate = newest_estimate(b, p, gain, inverse);
-    write_pivot(b, p, gain, inverse, to, length);
-    for (int i = 1; i < length; i++) {
-        absorb_line(b, b.taps, sample, i, length);
-        eliminate_line(b, couplings(to), inverse, estimate, i, length);
+        const cvec own = coupling[i], factor = c_scale(own, at.inverse);
+        const cvec *from = b.gram + i * length;
+        cvec *to = b.gram + (i - 1) * length;
+        b.matched[i - 1] = c_sub_inner(b.matched[i], own, estimate);
+        to[i - 1].re = i == 1 ? gain : v_sub_inner(from[i].re, factor, own);
+        for (int j = i + 1; j < length; j++)
+            to[j - 1] = c_sub_inner(from[j], factor, coupling[j]);
     }
 }
 
-/* On a steady channel G and its factors repeat, and only y and v are new. These three do to
- * `matched` exactly what absorb_row, pop_products and eliminate do. */
-
-INLINE void absorb_steady_row(band b, reader *in, int index, int length, int branches)
+/* Integrates the newest symbol out and moves on. */
+INLINE void eliminate(band b, const prior *p, int length)
 {
-    prefetch_share(in);
-    for (int branch = 0; branch < branches; branch++) {
-        const vec weight = in->usual_weight[branch];
-        const cvec sample = read_sample(in, index * branches + branch, weight);
-        if (branches > 1) /* or else they are read once, before the first row */
-            read_taps(in, branch, weight, length, b.taps);
-        for (int i = 0; i < length; i++)
-            b.matched[i] = c_add_inner(b.matched[i], b.taps[i], sample);
-    }
-}
-
-INLINE cvec pop_matched(band b, int length)
-{
-    const cvec newest = b.matched[0];
-    for (int i = 1; i < length; i++)
-        b.matched[i - 1] = c_copy(b.matched[i]);
-    b.matched[length - 1] = c_zero();
-    return newest;
-}
-
-INLINE void eliminate_matched(band b, const row *factored, const prior *p, int length)
-{
-    const cvec estimate = newest_estimate(b, p, factored->gain, factored->inverse);
-    for (int i = 1; i < length; i++)
-        b.matched[i - 1] = c_sub_inner(b.matched[i], couplings(factored)[i - 1], estimate);
-    b.matched[length - 1] = c_zero();
+    eliminate_lines(b, pivot_of(b.gram[0].re, p), p, length, length);
+    clear_oldest(b, length);
 }

@@ -9,17 +9,20 @@
 
 #include "band.h"
 #include "demapper.h"
+#include "silence.h"
 
 typedef struct feedback {
-    vec lead; /* the length of the job that leads to each lane's from the lane before, or 0 */
+    vec leader, lead; /* the lane of the job that leads to each lane's, and its length or 0 */
     dfbe_engine *engine;
-    row *rows;          /* the method fills these */
-    cvec *value;        /* the decisions, from index 1 - L on */
-    cvec *rests;        /* for each row, its matched value less the earlier decisions */
-    unsigned *doubtful; /* for each row, the lanes whose runner-up is within `threshold` */
+    row *rows;              /* the method fills these */
+    cvec *value;            /* the decisions, from index 1 - L on */
+    cvec *rests;            /* for each row, its matched value less the earlier decisions */
+    unsigned *doubtful;     /* for each row, the lanes whose runner-up is within `threshold` */
+    const silence *silence; /* or NULL */
     real threshold;
-    real easing; /* see eased_threshold */
-    int count;   /* rows that are being decided */
+    real easing;   /* see eased_threshold */
+    int count;     /* rows that are being decided */
+    int last_lane; /* that decides any symbols */
     slicer slicer;
     demapper demapper;
     writer out;
@@ -33,7 +36,10 @@ static void feedback_init(feedback *fb, dfbe_engine *engine, int rows, real thre
     fb->rows = allocate_rows(engine, rows);
     fb->value = values ? values + memory : NULL;
     fb->rests = dfbe_allocate(engine, (size_t)rows, sizeof(cvec));
-    fb->doubtful = dfbe_allocate(engine, (size_t)rows, sizeof(unsigned));
+    fb->doubtful = dfbe_allocate(engine, (size_t)rows + 32, sizeof(unsigned));
+    if (fb->doubtful) /* it is read 32 at a time */
+        memset(fb->doubtful, 0, ((size_t)rows + 32) * sizeof(unsigned));
+    fb->silence = NULL;
     fb->threshold = threshold;
     slicer_init(&fb->slicer, engine);
     real nearest = REAL_MAX;
@@ -97,61 +103,68 @@ typedef struct pass {
     unsigned *doubtful;
     real threshold, easing;
     slicer slicer;
+    dfbe_preview *preview;
+    const silence *silence;
 } pass;
 
 INLINE pass open_pass(const feedback *fb)
 {
-    return (pass){fb->rows,     fb->value,     fb->rests,  fb->out.cell,
-                  fb->doubtful, fb->threshold, fb->easing, fb->slicer};
+    return (pass){fb->rows,      fb->value,  fb->rests,  fb->out.cell,         fb->doubtful,
+                  fb->threshold, fb->easing, fb->slicer, &fb->engine->preview, fb->silence};
 }
 
-/* In silence the feedback hears only itself, and lanes that start apart would never rejoin. So
- * in the `silent` lanes a decision that does not fit gives way to the first point. That is for
- * beam alone: it leaves no interference, so a pattern that the channel cancels still fits. */
-INLINE decision hush(const slicer *s, decision d, cvec estimate, vec gain, mask silent)
+/* The same rows, counted from `first`. */
+INLINE pass pass_from(pass p, int first, int length)
 {
-    const mask astray =
-        m_and(silent, v_lt(v_set(4), v_mul(c_norm(c_sub(estimate, d.point)), gain)));
-    d.point = c_select(astray, c_set(s->re[0], s->im[0]), d.point);
-    d.cell = v_select(astray, v_zero(), d.cell);
+    p.rows = row_at(p.rows, first, length);
+    p.value += first;
+    p.rests += first;
+    p.cell += first;
+    p.doubtful += first;
+    return p;
+}
+
+/* The decision on a row, with its gap as a cost. */
+INLINE decision slice_row(const slicer *s, cvec rest, vec gain, bool by_signs)
+{
+    if (by_signs)
+        return slice_signs(s, rest);
+    decision d = slice(s, c_scale(rest, reciprocal_gain(gain)));
+    d.gap = v_mul(d.gap, gain);
     return d;
 }
 
-/* Decides one row in the `active` lanes, or in all if this is the first pass. Returns the
- * lanes whose decision is as before. */
-INLINE unsigned decide_row(const pass *p, int k, bool is_first, mask active, int length,
-                           bool by_signs)
+/* Decides row k, after the symbol `last`. */
+INLINE decision decide_row(const pass *p, int k, cvec last, bool by_signs, int length)
 {
     const row *r = row_at(p->rows, k, length);
     const vec gain = r->gain;
-    const cvec rest = cancel_earlier(r, p->value + k, length);
-    cvec estimate = c_scale(rest, reciprocal_gain(gain));
-    decision d = by_signs ? slice_signs(&p->slicer, estimate) : slice(&p->slicer, estimate);
-    unsigned doubtful =
-        m_bits(v_lt(v_mul(d.gap, gain), eased_threshold(gain, p->threshold, p->easing)));
+    cvec rest = c_copy(r->matched);
+    for (int d = length - 1; d > 0; d--)
+        rest = c_sub_product(rest, couplings(r)[d - 1], d > 1 ? p->value[k - d] : last);
+    decision d = slice_row(&p->slicer, rest, gain, by_signs);
+    unsigned doubtful = m_bits(v_lt(d.gap, eased_threshold(gain, p->threshold, p->easing)));
 
     /* Known symbols count as silent. Silence matches every path equally badly: no search. */
     const mask silent = v_eq(v_mul(c_norm(r->matched), r->inverse), v_zero());
-    if (m_bits(silent)) {
+    if (RARELY(m_bits(silent))) {
         const mask known = is_known(r);
-        const decision nearest = slice(&p->slicer, r->matched);
-        if (p->threshold > 0)
-            d = hush(&p->slicer, d, estimate, gain, silent);
-        d.point = c_select(known, r->matched, d.point);
-        d.cell = v_select(known, nearest.cell, d.cell);
+        if (p->silence) {
+            const mask astray =
+                m_and(silent, would_be_heard(p->silence, k, d.point, p->value + k, gain, length));
+            d.point = c_select(astray, c_set(p->slicer.re[0], p->slicer.im[0]), d.point);
+            d.cell = v_select(astray, v_zero(), d.cell);
+        }
+        if (m_bits(known)) {
+            const decision nearest = slice_row(&p->slicer, r->matched, v_set(1), by_signs);
+            d.point = c_select(known, r->matched, d.point);
+            d.cell = v_select(known, nearest.cell, d.cell);
+        }
         doubtful &= ~m_bits(silent);
     }
     p->doubtful[k] = doubtful;
     p->rests[k] = rest;
-    if (is_first) {
-        p->value[k] = d.point;
-        p->cell[k] = d.cell;
-        return 0;
-    }
-    const unsigned same = m_bits(v_eq(d.cell, p->cell[k]));
-    p->value[k] = c_select(active, d.point, p->value[k]);
-    p->cell[k] = v_select(active, d.cell, p->cell[k]);
-    return same;
+    return d;
 }
 
 /* Starts the first lane from the decisions of the jobs before, and the others from zeros. */
@@ -163,14 +176,19 @@ static void start_lanes(feedback *fb)
     const mask follows = v_lt(v_lane_numbers(), v_set(!engine->jobs->first));
     for (int d = 0; d < memory; d++)
         fb->value[d - memory] = c_select(follows, c_set(past[2 * d], past[2 * d + 1]), c_zero());
-    for (int lane = 0; lane < LANES; lane++) {
-        const bool joins = lane && lane < engine->job_count && !engine->jobs[lane].first;
-        LANE(fb->lead, lane) = (real)(joins ? engine->jobs[lane - 1].count : 0);
+    fb->leader = fb->lead = v_zero();
+    fb->last_lane = 0;
+    for (int lane = 1; lane < engine->job_count; lane++) {
+        const dfbe_job *job = &engine->jobs[lane];
+        if (!job->count)
+            continue;
+        LANE(fb->leader, lane) = (real)fb->last_lane;
+        LANE(fb->lead, lane) = (real)(job->first ? 0 : engine->jobs[fb->last_lane].count);
+        fb->last_lane = lane;
     }
 }
 
-/* Starts the `active` lanes from their neighbours' last decisions. Returns those that this changes.
- */
+/* Starts the `active` lanes from their leaders' last decisions. Returns those that this changes. */
 static unsigned join_lanes(feedback *fb, mask active)
 {
     const int memory = fb->engine->config.channel_length - 1;
@@ -179,7 +197,7 @@ static unsigned join_lanes(feedback *fb, mask active)
         const real count = LANE(fb->lead, lowest_bit(left));
         const mask alike = m_and(active, v_eq(fb->lead, v_set(count)));
         for (cvec *own = fb->value - memory; own < fb->value; own++) {
-            const cvec last = c_load((const real *)(own + (int)count) - 1, LANES);
+            const cvec last = c_permute(own[(int)count], fb->leader);
             changed |=
                 m_bits(alike) & ~m_bits(m_and(v_eq(last.re, own->re), v_eq(last.im, own->im)));
             *own = c_select(alike, last, *own);
@@ -189,42 +207,61 @@ static unsigned join_lanes(feedback *fb, mask active)
     return changed;
 }
 
+/* Calls kernel(arguments..., by_signs, L), with constants for the usual cases. */
+#define WITH_SLICER(fb, ...)                                                                       \
+    if ((fb)->slicer.by_signs) {                                                                   \
+        WITH_LENGTH((fb)->engine->config.channel_length, __VA_ARGS__, true)                        \
+    } else {                                                                                       \
+        CALL(__VA_ARGS__, false, (fb)->engine->config.channel_length);                             \
+    }
+
+/* Decides the `active` lanes again until the `changed` ones have rejoined, and raises `rows` to how
+ * many that took. */
+INLINE void later_pass(const feedback *fb, mask active, unsigned changed, int *rows, bool by_signs,
+                       int length)
+{
+    const pass p = open_pass(fb);
+    cvec last = length > 1 ? c_copy(p.value[-1]) : c_zero();
+    int k = 0;
+    for (int calm = 0, count = fb->count; k < count && calm < length - 1; k++) {
+        const decision d = decide_row(&p, k, last, by_signs, length);
+        calm = changed & ~m_bits(v_eq(d.cell, p.cell[k])) ? 0 : calm + 1;
+        p.value[k] = last = c_select(active, d.point, p.value[k]);
+        p.cell[k] = v_select(active, d.cell, p.cell[k]);
+    }
+    *rows = dfbe_max(*rows, k);
+}
+
 /* Brings the lanes from `first` on into line with the lanes before them. Returns how many rows
  * it went over. */
-static int feedback_settle(feedback *fb, int first)
+NOINLINE int feedback_settle(feedback *fb, int first)
 {
-    const int length = fb->engine->config.channel_length;
     const mask active = v_le(v_set((real)first), v_lane_numbers());
-    for (int rows = 0;;) {
-        const unsigned changed = join_lanes(fb, active);
-        if (!changed)
-            return rows;
-        const pass p = open_pass(fb);
-        int k = 0;
-        for (int calm = 0; k < fb->count && calm < length - 1; k++)
-            calm = changed & ~decide_row(&p, k, false, active, length, false) ? 0 : calm + 1;
-        rows = dfbe_max(rows, k);
+    int rows = 0;
+    for (unsigned changed; (changed = join_lanes(fb, active));) {
+        WITH_SLICER(fb, later_pass, fb, active, changed, &rows)
     }
+    return rows;
 }
 
 INLINE void first_pass(const feedback *fb, bool by_signs, int length)
 {
     const pass p = open_pass(fb);
-    for (int k = 0, count = fb->count; k < count; k++)
-        decide_row(&p, k, true, v_eq(v_zero(), v_zero()), length, by_signs);
+    cvec last = length > 1 ? c_copy(p.value[-1]) : c_zero();
+    for (int k = 0, count = fb->count; k < count; k++) {
+        const decision d = decide_row(&p, k, last, by_signs, length);
+        p.value[k] = last = d.point;
+        p.cell[k] = d.cell;
+        prefetch_lines(p.preview, (length + 1) / 3);
+    }
 }
 
 /* Decides the first `count` rows, which is at least as many as any job asks for. */
-static void feedback_decide(feedback *fb, int count)
+NOINLINE void feedback_decide(feedback *fb, int count)
 {
-    const int length = fb->engine->config.channel_length;
     fb->count = count;
     start_lanes(fb);
-    if (fb->slicer.by_signs) {
-        WITH_LENGTH(length, first_pass, fb, true)
-    } else {
-        first_pass(fb, false, length);
-    }
+    WITH_SLICER(fb, first_pass, fb)
     feedback_settle(fb, 1);
 }
 
@@ -243,7 +280,7 @@ static void feedback_estimate(feedback *fb, int count)
 static void feedback_write(const feedback *fb)
 {
     const dfbe_engine *engine = fb->engine;
-    const int memory = engine->config.channel_length - 1, last = engine->job_count - 1;
+    const int memory = engine->config.channel_length - 1, last = fb->last_lane;
     const cvec *tail = fb->value + engine->jobs[last].count - memory;
     real *past = engine->past;
     write_outputs(&fb->out, engine);

@@ -30,6 +30,9 @@ static size_t find_outside(const void *values, size_t count, double lowest, doub
     enum { VECTORS = 8 };
     const real *x = values, low = (real)lowest, high = (real)highest;
     size_t i = 0;
+    /* Loads that straddle cache lines are slow. */
+    if (count >= VECTORS * LANES && all_inside(x, 1, v_set(low), v_set(high), nan_is_inside))
+        i = LANES - (uintptr_t)x / sizeof(real) % LANES;
     while (i + VECTORS * LANES <= count &&
            all_inside(x + i, VECTORS, v_set(low), v_set(high), nan_is_inside))
         i += VECTORS * LANES;

@@ -1,4 +1,4 @@
-/* Reads the queued jobs into vectors, one job in each lane, CHUNK rows at a time.
+/* Reads the queued jobs as observations and priors, one job in each lane, CHUNK rows at a time.
  *
  * Samples and taps come out divided by the noise's standard deviation, and symbols by that of
  * the constellation. Past this file the noise and the data symbols have unit variance,
@@ -6,7 +6,8 @@
  */
 #pragma once
 
-enum { CHUNK = 8, CACHE_LINE = 64 };
+#include "fields.h"
+#include "range.h"
 
 /* A sample this far above the noise is clipped, so that no path metric can overflow. */
 #define SAMPLE_LIMIT ((real)BY_PRECISION(1e9, 1e100))
@@ -23,26 +24,33 @@ INLINE prior data_prior(const dfbe_engine *engine)
     return (prior){c_set((real)engine->alphabet.mean[0], (real)engine->alphabet.mean[1]), v_set(1)};
 }
 
-typedef struct reader {
-    vec start, end, sent; /* each job's first row, and the ends of its rows and its symbols */
-    prior prior[CHUNK];
-    vec *weight;             /* [CHUNK][branches]: one over the noise's standard deviation */
-    vec *plane[FIELD_COUNT]; /* [CHUNK][width]: the fields, transposed */
+typedef struct observations {
+    cvec *taps;    /* [rows][branches][L] */
+    cvec *samples; /* [rows][branches] */
+} observations;
 
-    const dfbe_engine *engine;
-    const dfbe_job *job[LANES];
-    size_t width[FIELD_COUNT]; /* reals in a row */
-    bool varies[FIELD_COUNT];  /* in some lane */
-    real *stage[FIELD_COUNT];  /* [LANES][CHUNK][width]: chunks that cannot be read in place */
-    const real *origin[FIELD_COUNT][LANES]; /* each lane's row 0 */
-    bool all_vary[FIELD_COUNT];
-    int shared_readable, shared_sent; /* the limits that hold in every lane */
-    bool is_plain;       /* `prior` and `weight` are those of data at the usual weight */
-    real floor;          /* the least noise variance, over the energy of the taps */
-    real scale, unscale; /* the constellation's standard deviation, and one over it */
-    vec *usual_weight;   /* [branches]: that of the first row, if the noise does not vary */
-    uintptr_t ahead[2];  /* the next samples and taps to prefetch */
-    int lines[2];        /* how many cache lines of them for each row */
+static observations allocate_observations(dfbe_engine *engine, int rows)
+{
+    const size_t count = (size_t)(rows * engine->config.branches);
+    return (observations){
+        dfbe_allocate(engine, count * (size_t)engine->config.channel_length, sizeof(cvec)),
+        dfbe_allocate(engine, count, sizeof(cvec))};
+}
+
+INLINE observations observations_from(observations all, int index, int length, int branches)
+{
+    return (observations){all.taps + index * branches * length, all.samples + index * branches};
+}
+
+typedef struct reader {
+    vec plain_bound[2]; /* what a plain chunk's weighted samples, and taps, stay below in energy */
+    vec start, end, sent; /* each job's first row, and the ends of its rows and its symbols */
+    fields fields;
+    dfbe_engine *engine;
+    int shared_rows, shared_sent; /* the limits that hold in every lane */
+    real floor;                   /* the least noise variance, over the energy of the taps */
+    real scale, unscale;          /* the constellation's standard deviation, and one over it */
+    vec *usual_weight; /* [branches]: one over the noise's deviation, if that does not vary */
 } reader;
 
 static void reader_init(reader *in, dfbe_engine *engine)
@@ -52,72 +60,21 @@ static void reader_init(reader *in, dfbe_engine *engine)
     in->scale = (real)engine->alphabet.scale;
     in->unscale = (real)(1 / engine->alphabet.scale);
     in->usual_weight = dfbe_allocate(engine, (size_t)branches, sizeof(vec));
-    in->weight = dfbe_allocate(engine, (size_t)(CHUNK * branches), sizeof(vec));
-    for (int f = 0; f < FIELD_COUNT; f++) {
-        in->width[f] = engine->row_size[f] / sizeof(real);
-        in->plane[f] = dfbe_allocate(engine, CHUNK * in->width[f], sizeof(vec));
-        in->stage[f] = dfbe_allocate(engine, CHUNK * in->width[f], sizeof(vec));
-    }
+    fields_init(&in->fields, engine);
     /* The factorization stays positive definite while the noise outweighs the rounding
      * errors in the band, and those grow with the number of terms. */
     in->floor = (real)(BY_PRECISION(8, 16) * REAL_EPSILON * branches * sqrt(length));
 }
 
-INLINE real *staged(const reader *in, int f, int lane)
+/* The least noise variance that the arithmetic allows with these taps. */
+INLINE vec least_noise(const reader *in, const cvec *taps, int length)
 {
-    return in->stage[f] + (size_t)lane * CHUNK * in->width[f];
-}
-
-/* Where a lane's chunk can be read without leaving the job's rows. */
-INLINE const real *locate_chunk(const reader *in, int f, int lane, int first)
-{
-    const dfbe_job *job = in->job[lane];
-    const dfbe_field field = job->field[f];
-    const ptrdiff_t step = (ptrdiff_t)field.step;
-    if (step && first >= -job->before && first + CHUNK <= job->readable)
-        return (const real *)(field.data + first * step);
-    real *stage = staged(in, f, lane);
-    if (step) {
-        const int from = dfbe_max(first, -job->before), to = dfbe_min(first + CHUNK, job->rows);
-        memset(stage, 0, CHUNK * field.step);
-        if (from < to)
-            memcpy((char *)stage + (from - first) * step, field.data + from * step,
-                   (size_t)(to - from) * field.step);
-    }
-    return stage;
-}
-
-static void transpose_field(reader *in, int f, int first)
-{
-    const real *chunks[LANES], *const *from = in->origin[f];
-    const size_t count = CHUNK * in->width[f];
-    size_t offset = (size_t)first * in->width[f];
-    if (!in->all_vary[f] || first < 0 || first + CHUNK > in->shared_readable) {
-        const int jobs = in->engine->job_count;
-        for (int lane = 0; lane < LANES; lane++)
-            chunks[lane] = lane == 0 || lane < jobs ? locate_chunk(in, f, lane, first) : chunks[0];
-        from = chunks;
-        offset = 0;
-    }
-    vec *plane = in->plane[f];
-    for (size_t i = 0; i < count; i += TRANSPOSE_WIDTH)
-        v_transpose(plane + i, from, offset + i);
-}
-
-INLINE vec tap_energy(const cvec *taps, int length)
-{
+    const vec scale = v_set(in->scale);
     cvec square = c_zero();
     for (int l = 0; l < length; l++)
         square = c_make(v_fma(taps[l].re, taps[l].re, square.re),
                         v_fma(taps[l].im, taps[l].im, square.im));
-    return v_add(square.re, square.im);
-}
-
-/* The least noise variance that the arithmetic allows with taps of this energy. */
-INLINE vec least_noise(const reader *in, vec energy)
-{
-    const vec scale = v_set(in->scale);
-    return v_mul(v_mul(v_mul(energy, scale), scale), v_set(in->floor));
+    return v_mul(v_mul(v_mul(v_add(square.re, square.im), scale), scale), v_set(in->floor));
 }
 
 INLINE vec weight_of(vec least, vec noise)
@@ -128,175 +85,151 @@ INLINE vec weight_of(vec least, vec noise)
 /* Whether every row of a job has the same taps and noise, and no known symbols. */
 INLINE bool is_steady(const reader *in)
 {
-    return !in->varies[FIELD_TAPS] && !in->varies[FIELD_NOISE] && !in->varies[FIELD_KNOWN];
+    const bool *varies = in->fields.varies;
+    return !varies[FIELD_TAPS] && !varies[FIELD_NOISE] && !varies[FIELD_KNOWN];
 }
 
-/* Input usually goes on in memory where these jobs' ends. Fetching as much again while they
- * are worked on hides the wait for it. */
-static void plan_prefetch(reader *in, int rows)
+/* Whether any symbol may have a mean other than zero. */
+INLINE bool has_means(const reader *in)
 {
-    const dfbe_engine *engine = in->engine;
-    const dfbe_job *last = &engine->jobs[engine->job_count - 1];
-    size_t total = 0;
-    for (int lane = 0; lane < engine->job_count; lane++)
-        total += (size_t)engine->jobs[lane].count;
+    const double *mean = in->engine->alphabet.mean;
+    return in->fields.varies[FIELD_KNOWN] || mean[0] != 0 || mean[1] != 0;
+}
+
+/* Within these, no sample is clipped, the noise is above its floor, and all is in range. */
+static void set_plain_bounds(reader *in)
+{
+    const real most[2] = {SAMPLE_LIMIT * SAMPLE_LIMIT, 1 / in->floor}, scale[2] = {1, in->scale};
     for (int f = FIELD_SAMPLES; f <= FIELD_TAPS; f++) {
-        const dfbe_field field = last->field[f];
-        const size_t distance = engine->rows_ahead > total ? engine->rows_ahead - total : 0;
-        in->ahead[f] = (uintptr_t)field.data + ((size_t)last->rows + distance) * field.step;
-        in->lines[f] = (int)((total * field.step / CACHE_LINE + (size_t)rows - 1) / (size_t)rows);
+        const vec limit = v_mul(in->usual_weight[0], v_set((real)in->engine->limit[f] * scale[f]));
+        in->plain_bound[f] = v_mul(v_min(v_mul(limit, limit), v_set(most[f])), v_set((real)0.5));
     }
 }
 
-INLINE void prefetch_share(reader *in)
-{
-    for (int f = FIELD_SAMPLES; f <= FIELD_TAPS; f++) {
-        uintptr_t address = in->ahead[f];
-        for (int line = in->lines[f]; line > 0; line--, address += CACHE_LINE)
-            PREFETCH(address);
-        in->ahead[f] = address;
-    }
-}
-
-/* A field that varies in no lane is transposed here, once for all chunks. */
-static void open_field(reader *in, int f)
-{
-    const size_t width = in->width[f];
-    const real **origin = in->origin[f];
-    vec *plane = in->plane[f];
-    int varying = 0, others = 0;
-    for (int lane = 0; lane < LANES; lane++) {
-        const dfbe_field field = in->job[lane]->field[f];
-        origin[lane] = (const real *)field.data;
-        varying += field.step != 0;
-        others += field.data != in->job[0]->field[f].data;
-    }
-    in->varies[f] = varying > 0;
-    in->all_vary[f] = varying == LANES;
-    if (varying) {
-        for (int lane = 0; lane < LANES && varying < LANES; lane++)
-            for (size_t i = 0; i < CHUNK && !in->job[lane]->field[f].step; i++)
-                memcpy(staged(in, f, lane) + i * width, origin[lane], width * sizeof(real));
-        return;
-    }
-    size_t done = 0;
-    for (; others && done + TRANSPOSE_WIDTH <= width; done += TRANSPOSE_WIDTH)
-        v_transpose(plane + done, origin, done);
-    for (; others && done < width; done++)
-        for (int lane = 0; lane < LANES; lane++)
-            LANE(plane[done], lane) = origin[lane][done];
-    for (size_t i = 0; i < width; i++) {
-        const vec value = others ? plane[i] : v_set(origin[0][i]);
-        UNROLL for (size_t row = 0; row < CHUNK; row++) plane[row * width + i] = value;
-    }
-}
-
-/* Starts on the engine's queued jobs, and returns the most rows in any. Spare lanes repeat
- * the first job. */
+/* Starts on the engine's queued jobs, and returns the most rows in any. */
 static int reader_open(reader *in)
 {
     const dfbe_engine *engine = in->engine;
-    int rows = 0;
-    in->shared_readable = in->shared_sent = engine->jobs->readable;
-    in->is_plain = false;
+    const fields *raw = &in->fields;
+    fields_open(&in->fields, engine);
+    in->shared_rows = in->shared_sent = raw->most_rows;
     for (int lane = 0; lane < LANES; lane++) {
-        const dfbe_job *job = in->job[lane] = &engine->jobs[lane < engine->job_count ? lane : 0];
+        const dfbe_job *job = raw->job[lane];
         LANE(in->start, lane) = (real)-job->before;
         LANE(in->end, lane) = (real)job->rows;
         LANE(in->sent, lane) = (real)job->sent;
-        rows = dfbe_max(rows, job->rows);
-        in->shared_readable = dfbe_min(in->shared_readable, job->readable);
+        in->shared_rows = dfbe_min(in->shared_rows, job->rows);
         in->shared_sent = dfbe_min(in->shared_sent, job->sent);
     }
-    for (int f = 0; f < FIELD_COUNT; f++)
-        open_field(in, f);
     const int length = engine->config.channel_length;
-    for (int b = 0; b < engine->config.branches && !in->varies[FIELD_NOISE]; b++) {
-        const cvec *taps = (const cvec *)in->plane[FIELD_TAPS] + b * length;
-        const vec least =
-            in->varies[FIELD_TAPS] ? v_zero() : least_noise(in, tap_energy(taps, length));
-        in->usual_weight[b] = weight_of(least, in->plane[FIELD_NOISE][b]);
+    for (int b = 0; b < engine->config.branches && !raw->varies[FIELD_NOISE]; b++) {
+        const cvec *taps = (const cvec *)raw->plane[FIELD_TAPS] + b * length;
+        const vec least = raw->varies[FIELD_TAPS] ? v_zero() : least_noise(in, taps, length);
+        in->usual_weight[b] = weight_of(least, raw->plane[FIELD_NOISE][b]);
     }
-    plan_prefetch(in, rows);
-    return rows;
+    if (!raw->varies[FIELD_NOISE])
+        set_plain_bounds(in);
+    return raw->most_rows;
 }
 
-/* Whether the chunk's rows are all data, in every lane, and the noise is above its floor. */
-INLINE bool is_plain_chunk(const reader *in, int first, int length, int branches)
+/* The lanes in which row `index` lies between the job's first row and `end`. */
+INLINE mask lies_before(const reader *in, int index, vec end)
 {
-    if (first < 0 || first + CHUNK > in->shared_sent || in->varies[FIELD_NOISE] ||
-        in->varies[FIELD_KNOWN])
-        return false;
-    const cvec *taps = (const cvec *)in->plane[FIELD_TAPS];
-    unsigned below = 0;
-    for (int b = 0; b < branches && in->varies[FIELD_TAPS]; b++) {
-        vec most = v_zero();
-        for (int i = 0; i < CHUNK; i++)
-            most = v_max(most, tap_energy(taps + (i * branches + b) * length, length));
-        below |= m_bits(v_lt(in->plane[FIELD_NOISE][b], least_noise(in, most)));
-    }
-    return !below;
+    return m_and(v_le(in->start, v_set((real)index)), v_lt(v_set((real)index), end));
 }
 
-NOINLINE void weigh_chunk(reader *in, int first, int length, int branches)
-{
-    const cvec *taps = (const cvec *)in->plane[FIELD_TAPS];
-    const cvec *known = (const cvec *)in->plane[FIELD_KNOWN];
-    const vec *noise = in->plane[FIELD_NOISE];
-    vec *weight = in->weight;
-    const vec unscale = v_set(in->unscale), one = v_set(1);
-    const bool taps_vary = in->varies[FIELD_TAPS], noise_varies = in->varies[FIELD_NOISE];
-    const cvec mean = data_prior(in->engine).mean;
-    vec row = v_set((real)first);
-    for (int i = 0; i < CHUNK; i++, row = v_add(row, one)) {
-        const mask started = v_le(in->start, row);
-        const mask exists = m_and(started, v_lt(row, in->end));
-        for (int b = 0; b < branches; b++, taps += length, noise++) {
-            const vec least =
-                taps_vary || noise_varies ? least_noise(in, tap_energy(taps, length)) : v_zero();
-            const bool usual = !noise_varies && !m_bits(v_lt(*noise, least));
-            *weight++ =
-                v_select(exists, usual ? in->usual_weight[b] : weight_of(least, *noise), v_zero());
-        }
-        const mask sent = m_and(started, v_lt(row, in->sent));
-        const mask pilot = m_and(v_eq(known[i].re, known[i].re), v_eq(known[i].im, known[i].im));
-        in->prior[i].mean =
-            c_select(sent, c_select(pilot, c_scale(known[i], unscale), mean), c_zero());
-        in->prior[i].variance = v_select(sent, v_select(pilot, v_zero(), one), v_zero());
-    }
-}
-
-/* Loads rows `first` to `first` + CHUNK - 1. */
-INLINE void read_chunk(reader *in, int first, int length, int branches)
-{
-    for (int f = 0; f < FIELD_COUNT; f++)
-        if (in->varies[f])
-            transpose_field(in, f, first);
-    const bool was_plain = in->is_plain;
-    in->is_plain = is_plain_chunk(in, first, length, branches);
-    if (!in->is_plain || !was_plain)
-        weigh_chunk(in, first, length, branches);
-}
-
-/* The whitened sample of one observation of the chunk: `index` counts branches within rows. */
-INLINE cvec read_sample(const reader *in, int index, vec weight)
-{
-    const cvec sample = c_scale(((const cvec *)in->plane[FIELD_SAMPLES])[index], weight);
-    return c_make(v_limit(sample.re, SAMPLE_LIMIT), v_limit(sample.im, SAMPLE_LIMIT));
-}
-
-INLINE void read_taps(const reader *in, int index, vec weight, int length, cvec *taps)
+INLINE void weigh_taps(const reader *in, const cvec *raw, vec weight, int length, cvec *taps)
 {
     const vec tap_weight = v_mul(weight, v_set(in->scale));
-    const cvec *raw = (const cvec *)in->plane[FIELD_TAPS] + index * length;
     for (int l = 0; l < length; l++)
         taps[l] = c_scale(raw[l], tap_weight);
 }
 
-INLINE cvec read_observation(const reader *in, int index, int length, cvec *taps)
+/* Any chunk, with a weight for each observation. */
+NOINLINE void read_weighing(const reader *in, int first, bool with_taps, observations to)
 {
-    read_taps(in, index, in->weight[index], length, taps);
-    return read_sample(in, index, in->weight[index]);
+    const fields *raw = &in->fields;
+    const int length = in->engine->config.channel_length, branches = in->engine->config.branches;
+    const bool taps_vary = raw->varies[FIELD_TAPS], noise_varies = raw->varies[FIELD_NOISE];
+    for (int f = FIELD_SAMPLES; f <= FIELD_NOISE; f++)
+        if (raw->varies[f])
+            transpose_field(raw, f, first);
+    for (int f = FIELD_SAMPLES; f <= FIELD_TAPS && in->engine->checks_late; f++) {
+        const size_t count =
+            raw->varies[f] ? (size_t)chunk_rows(raw, first) * raw->width[f] * LANES : 0;
+        const double limit = in->engine->limit[f];
+        in->engine->refused |= find_outside(raw->plane[f], count, -limit, limit, false) < count;
+    }
+    for (int i = 0, rows = chunk_rows(raw, first); i < rows; i++) {
+        const mask exists = lies_before(in, first + i, in->end);
+        const cvec *samples = (const cvec *)field_row(raw, FIELD_SAMPLES, i);
+        const cvec *taps = (const cvec *)field_row(raw, FIELD_TAPS, i);
+        const vec *noise = field_row(raw, FIELD_NOISE, i);
+        for (int b = 0; b < branches; b++, taps += length, to.taps += length) {
+            const vec least = taps_vary || noise_varies ? least_noise(in, taps, length) : v_zero();
+            const bool usual = !noise_varies && !m_bits(v_lt(noise[b], least));
+            const vec weight = v_select(
+                exists, usual ? in->usual_weight[b] : weight_of(least, noise[b]), v_zero());
+            const cvec sample = c_scale(samples[b], weight);
+            *to.samples++ =
+                c_make(v_limit(sample.re, SAMPLE_LIMIT), v_limit(sample.im, SAMPLE_LIMIT));
+            if (with_taps)
+                weigh_taps(in, taps, weight, length, to.taps);
+        }
+    }
+}
+
+/* The same in one go, for one branch at the usual weight. Returns false if some row might need
+ * another weight, clipping or refusal. */
+INLINE bool read_plain(const reader *in, int first, bool with_taps, observations to)
+{
+    const fields *raw = &in->fields;
+    const int length = in->engine->config.channel_length, rows = chunk_rows(raw, first);
+    const vec weight = in->usual_weight[0];
+    mask plain = v_lt(transpose_weighted(raw, FIELD_SAMPLES, first, weight, &to.samples->re),
+                      in->plain_bound[FIELD_SAMPLES]);
+    if (raw->varies[FIELD_TAPS]) {
+        const vec tap_weight = v_mul(weight, v_set(in->scale));
+        const vec energy = transpose_weighted(raw, FIELD_TAPS, first, tap_weight, &to.taps->re);
+        plain = m_and(plain, v_lt(energy, in->plain_bound[FIELD_TAPS]));
+    } else if (with_taps) {
+        for (int i = 0; i < rows; i++)
+            weigh_taps(in, (const cvec *)raw->plane[FIELD_TAPS], weight, length,
+                       to.taps + i * length);
+    }
+    for (int i = dfbe_max(in->shared_rows - first, 0); i < rows; i++) {
+        const mask exists = lies_before(in, first + i, in->end);
+        to.samples[i] = c_select(exists, to.samples[i], c_zero());
+        for (int l = i * length; with_taps && l < (i + 1) * length; l++)
+            to.taps[l] = c_select(exists, to.taps[l], c_zero());
+    }
+    return m_bits(plain) == ALL_LANES;
+}
+
+/* Loads the observations from row `first` on, into room for CHUNK rows. The taps may be left out
+ * if they are steady. */
+NOINLINE void read_chunk(const reader *in, int first, bool with_taps, observations to)
+{
+    const bool may_be_plain =
+        first >= 0 && in->engine->config.branches == 1 && !in->fields.varies[FIELD_NOISE];
+    if (!may_be_plain || !read_plain(in, first, with_taps, to))
+        read_weighing(in, first, with_taps, to);
+}
+
+NOINLINE void read_priors(const reader *in, int first, prior *to)
+{
+    const fields *raw = &in->fields;
+    const vec unscale = v_set(in->unscale), one = v_set(1);
+    const cvec mean = data_prior(in->engine).mean;
+    if (raw->varies[FIELD_KNOWN])
+        transpose_field(raw, FIELD_KNOWN, first);
+    for (int i = 0, rows = chunk_rows(raw, first); i < rows; i++) {
+        const cvec known = *(const cvec *)field_row(raw, FIELD_KNOWN, i);
+        const mask sent = lies_before(in, first + i, in->sent);
+        const mask pilot = m_and(v_eq(known.re, known.re), v_eq(known.im, known.im));
+        to[i].mean = c_select(sent, c_select(pilot, c_scale(known, unscale), mean), c_zero());
+        to[i].variance = v_select(sent, v_select(pilot, v_zero(), one), v_zero());
+    }
 }
 
 /* Whether each job has its whole look-ahead, and none of it is a guard. */

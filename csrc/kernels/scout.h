@@ -8,8 +8,10 @@
 #pragma once
 
 #include "feedback.h"
+#include "pieces.h"
 
-enum { SCOUTED_ROWS = 32, MOST_SCOUT_STEPS = 11, MOST_SCOUTED_POINTS = 64 };
+enum { SCOUTED_ROWS = 32, MOST_SCOUTED_POINTS = 64 };
+enum { SCOUT_REACH = 10 }; /* the most rows that a scout takes after its first */
 
 /* A path with a second wrong turn is rarely the best, so it counts only within this share of the
  * threshold. */
@@ -18,80 +20,172 @@ enum { SCOUTED_ROWS = 32, MOST_SCOUT_STEPS = 11, MOST_SCOUTED_POINTS = 64 };
 /* A party is the scouts that leave from one row; a run of rows is followed at a time. Parties
  * take their steps in turn, so that none waits for its own arithmetic or for a branch. */
 typedef struct scouts {
-    vec behind[SCOUTED_ROWS]; /* their cost less that of the decisions */
-    vec calm[SCOUTED_ROWS];   /* for how many rows they have agreed with the decisions */
-    cvec error[SCOUTED_ROWS][MOST_SCOUT_STEPS]; /* their symbols less the decided ones */
-    unsigned lanes[SCOUTED_ROWS];               /* those still under way */
+    vec behind[SCOUTED_ROWS]; /* their cost less that of the decisions; infinite once they stop */
+    cvec error[SCOUT_REACH + 1][SCOUTED_ROWS]; /* their symbols less the decided ones */
 } scouts;
 
-/* Takes party i through row k, and marks the lanes in which that contests its first row. `ends`
- * holds the row at which each lane must stop. Returns whether any scout goes on. */
-INLINE bool scout_step(scouts *all, int i, int k, int step, vec ends, const pass *p, cvec mean,
-                       bool by_signs, int length)
+/* `cost` plus what a row costs the nearest point by signs, but for a term that all paths share. */
+INLINE vec add_cost_by_signs(vec cost, const slicer *s, cvec rest, vec inverse)
 {
-    const row *r = row_at(p->rows, k, length);
-    const mask known = is_known(r);
-    const cvec rest =
-        cancel_values(p->rests[k], r, all->error[i] + step, dfbe_min(step, length - 1));
-    const cvec x = c_scale(rest, reciprocal_gain(r->gain));
-    const slicer *s = &p->slicer;
-    const decision d = by_signs ? step ? slice_signs(s, x) : runner_up_by_signs(s, x, p->value[k])
-                       : step ? slice(s, x)
-                                : runner_up(s, x, p->cell[k]);
-    const cvec error = all->error[i][step] = c_select(known, c_zero(), c_sub(d.point, p->value[k]));
-    const vec extra =
-        v_sub(row_cost(r, rest, d.point, mean), row_cost(r, p->rests[k], p->value[k], mean));
-    const vec behind = all->behind[i] = step ? v_add(all->behind[i], extra) : extra;
-    const vec calm = all->calm[i] =
-        step ? v_select(v_eq(c_norm(error), v_zero()), v_add(all->calm[i], v_set(1)), v_zero())
-             : v_zero();
-
-    const vec threshold = eased_threshold(r->gain, p->threshold, p->easing);
-    const vec turn = v_select(known, v_set(REAL_MAX), v_fma(d.gap, r->gain, behind));
-    const mask close =
-        m_or(v_le(behind, v_zero()), v_lt(turn, v_mul(threshold, v_set(SECOND_TURN))));
-    const mask over = m_or(v_lt(threshold, behind), v_le(v_set((real)(length - 1)), calm));
-    const unsigned lanes = step ? all->lanes[i] : p->doubtful[k], stopped = m_bits(over);
-    const unsigned stranded = m_bits(v_le(ends, v_set((real)(k + 1)))) & ~stopped;
-    const unsigned contested = lanes & (m_bits(close) | stranded);
-    p->doubtful[k - step] = step ? p->doubtful[k - step] | contested : contested;
-    return (all->lanes[i] = lanes & ~(contested | stopped)) != 0;
+    const vec re = v_abs(rest.re), im = v_abs(rest.im);
+    return v_fma(im, v_fma(im, inverse, v_set(-s->axis[1].span)),
+                 v_fma(re, v_fma(re, inverse, v_set(-s->axis[0].span)), cost));
 }
 
-INLINE void follow_parties(scouts *all, const feedback *fb, int end, bool by_signs)
+/* A scout's symbol less the decided one, how far behind that leaves it, and how much more its next
+ * best symbol costs. */
+typedef struct move {
+    cvec error;
+    vec behind, gap;
+} move;
+
+INLINE move first_move(const pass *p, int k, const row *r, bool by_signs)
 {
-    const pass p = open_pass(fb);
-    const dfbe_engine *engine = fb->engine;
-    const int length = engine->config.channel_length;
-    const cvec mean = data_prior(engine).mean;
-    const vec ends = job_lengths(engine);
+    const slicer *s = &p->slicer;
+    const cvec rest = p->rests[k], taken = p->value[k];
+    if (by_signs) {
+        const cvec gaps = sign_gaps(s, rest), back = c_scale(taken, v_set(-2));
+        const mask across = v_lt(gaps.re, gaps.im);
+        return (move){
+            c_make(v_select(across, back.re, v_zero()), v_select(across, v_zero(), back.im)),
+            v_min(gaps.re, gaps.im), v_abs(v_sub(gaps.re, gaps.im))};
+    }
+    const cvec x = c_scale(rest, reciprocal_gain(r->gain));
+    const decision d = s->shape == SHAPE_GRID ? runner_up_on_grid(s, x, taken)
+                                              : runner_up_of_any(s, x, p->cell[k]);
+    const vec extra = v_sub(c_norm(c_sub(x, d.point)), c_norm(c_sub(x, taken)));
+    return (move){c_sub(d.point, taken), v_mul(extra, r->gain), v_mul(d.gap, r->gain)};
+}
+
+INLINE move later_move(const pass *p, int k, const row *r, cvec rest, vec behind, cvec mean,
+                       bool by_signs)
+{
+    const slicer *s = &p->slicer;
+    const decision d = slice_row(s, rest, r->gain, by_signs);
+    move m = {c_sub(d.point, p->value[k]), behind, d.gap};
+    if (by_signs) {
+        const vec decided = add_cost_by_signs(v_zero(), s, p->rests[k], r->inverse);
+        m.behind = add_cost_by_signs(v_sub(behind, decided), s, rest, r->inverse);
+    } else {
+        const vec decided = row_cost(r, p->rests[k], p->value[k], mean);
+        m.behind = v_add(v_sub(behind, decided), row_cost(r, rest, d.point, mean));
+    }
+    const mask known = is_known(r);
+    if (RARELY(m_bits(known)))
+        return (move){c_select(known, c_zero(), m.error), v_select(known, behind, m.behind),
+                      v_select(known, v_set(REAL_MAX), m.gap)};
+    return m;
+}
+
+/* The lanes in which party i's last L - 1 symbols, up to `step`, are not all the decided ones. */
+INLINE mask is_apart(const scouts *all, int i, int step, int length)
+{
+    vec distance = v_zero();
+    for (int d = 0; d < length - 1; d++)
+        distance = v_add_inner(distance, all->error[step - d][i], all->error[step - d][i]);
+    return v_lt(v_zero(), distance);
+}
+
+/* Takes party i, which left from row i, through a step and marks the lanes in which that contests
+ * its first row. Each lane must stop before its row in `ends`, if that is given. Returns whether
+ * any scout goes on. */
+INLINE bool scout_step(scouts *all, int i, int step, vec behind, const vec *ends, const pass *p,
+                       cvec mean, bool by_signs, int length)
+{
+    const int k = i + step;
+    const row *r = row_at(p->rows, k, length);
+    cvec rest = c_copy(p->rests[k]);
+    UNROLL for (int d = 1; d < length; d++)
+    {
+        if (d > step)
+            break;
+        rest = c_sub_product(rest, couplings(r)[d - 1], all->error[step - d][i]);
+    }
+    const move m =
+        step ? later_move(p, k, r, rest, behind, mean, by_signs) : first_move(p, k, r, by_signs);
+    all->error[step][i] = m.error;
+    behind = step ? m.behind : v_add(behind, m.behind);
+
+    const vec threshold = eased_threshold(r->gain, p->threshold, p->easing);
+    const vec close = v_max(v_sub(v_mul(threshold, v_set(SECOND_TURN)), m.gap), v_zero());
+    mask contested = v_le(behind, close);
+    mask goes_on = m_and(v_lt(close, behind), v_le(behind, threshold));
+    if (step >= length - 1)
+        goes_on = m_and(goes_on, is_apart(all, i, step, length));
+    if (RARELY(ends)) {
+        const vec next = v_set((real)(k + 1));
+        contested = m_or(contested, m_and(goes_on, v_le(*ends, next)));
+        goes_on = m_and(goes_on, v_lt(next, *ends));
+    }
+    p->doubtful[i] = (step ? p->doubtful[i] : 0) | m_bits(contested);
+    all->behind[i] = v_select(goes_on, behind, v_set(INFINITY));
+    return m_bits(goes_on) != 0;
+}
+
+/* Takes a step with each of the `parties` of the run that starts at row 0. Returns those that
+ * go on. */
+INLINE unsigned step_parties(scouts *all, unsigned parties, int step, const vec *ends,
+                             const pass *p, cvec mean, bool by_signs, int length)
+{
+    unsigned left = 0;
+    for (; parties; parties &= parties - 1) {
+        const int i = lowest_bit(parties);
+        prefetch_lines(p->preview, 3);
+        const bool goes_on =
+            scout_step(all, i, step, all->behind[i], ends, p, mean, by_signs, length);
+        left |= (unsigned)goes_on << i;
+    }
+    return left;
+}
+
+/* `ends` holds the row at which each lane's job ends. */
+INLINE void follow_parties(scouts *all, const feedback *fb, vec ends, int end, bool by_signs,
+                           int length)
+{
+    const cvec mean = data_prior(fb->engine).mean;
     for (int first = 0; first < end; first += SCOUTED_ROWS) {
+        const pass p = pass_from(open_pass(fb), first, length);
+        const vec run_ends = v_sub(ends, v_set((real)first)), at_once = v_zero();
+        const vec *stops = v_least(run_ends) <= SCOUTED_ROWS + SCOUT_REACH ? &run_ends : NULL;
         unsigned parties = 0, left = 0;
-        for (int i = dfbe_min(SCOUTED_ROWS, end - first) - 1; i >= 0; i--)
-            parties = parties << 1 | (p.doubtful[first + i] != 0);
+        for (int i = 0; i < SCOUTED_ROWS; i++)
+            parties |= (unsigned)(p.doubtful[i] != 0) << i;
+        parties &= ~0u >> dfbe_max(first + SCOUTED_ROWS - end, 0);
         for (; parties; parties &= parties - 1) {
             const int i = lowest_bit(parties);
-            left |= (unsigned)scout_step(all, i, first + i, 0, ends, &p, mean, by_signs, length)
-                    << i;
+            const mask leaves = m_and(m_from_bits(p.doubtful[i]), v_lt(v_set((real)i), run_ends));
+            const vec behind = v_select(leaves, v_zero(), v_set(INFINITY));
+            left |= (unsigned)scout_step(all, i, 0, behind, stops, &p, mean, by_signs, length) << i;
         }
-        for (int step = 1; left; step++) {
-            const vec stop = step == MOST_SCOUT_STEPS - 1 ? v_zero() : ends;
-            for (parties = left, left = 0; parties; parties &= parties - 1) {
-                const int i = lowest_bit(parties), k = first + i + step;
-                left |= (unsigned)scout_step(all, i, k, step, stop, &p, mean, by_signs, length)
-                        << i;
-            }
-        }
+        left = step_parties(all, left, 1, stops, &p, mean, by_signs, length); /* the commonest */
+        for (int step = 2; left; step++)
+            left = step_parties(all, left, step, step == SCOUT_REACH ? &at_once : stops, &p, mean,
+                                by_signs, length);
     }
 }
 
-/* Clears the doubts that need no search, in the rows before `end`. */
-NOINLINE void scout_rows(scouts *all, const feedback *fb, int end)
+static unsigned doubtful_lanes(const feedback *fb, int end)
 {
-    if (fb->slicer.size > MOST_SCOUTED_POINTS || fb->engine->config.survivors == DFBE_MAX_SURVIVORS)
-        return;
-    if (fb->slicer.by_signs)
-        follow_parties(all, fb, end, true);
-    else
-        follow_parties(all, fb, end, false);
+    unsigned lanes = 0;
+    for (int k = 0; k < end; k++)
+        lanes |= fb->doubtful[k];
+    return lanes;
+}
+
+/* Clears the doubts that need no search, in the rows before `end`. Returns the lanes that have any
+ * left there. */
+NOINLINE unsigned scout_rows(scouts *all, const feedback *fb, const pieces *cut, int end)
+{
+    const dfbe_config *config = &fb->engine->config;
+    const vec ends = symbols_left(cut);
+    const unsigned lanes = doubtful_lanes(fb, end) & m_bits(v_lt(v_zero(), ends));
+    if (!lanes || fb->slicer.size > MOST_SCOUTED_POINTS || config->survivors == DFBE_MAX_SURVIVORS)
+        return lanes;
+    if (cut->lanes > 1) {
+        extend_pieces(cut, fb->rows, row_size(config->channel_length), SCOUT_REACH);
+        extend_pieces(cut, fb->rests, sizeof(cvec), SCOUT_REACH);
+        extend_pieces(cut, fb->value, sizeof(cvec), SCOUT_REACH);
+    }
+    WITH_SLICER(fb, follow_parties, all, fb, ends, end)
+    return doubtful_lanes(fb, end);
 }

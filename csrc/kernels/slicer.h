@@ -5,14 +5,14 @@ enum { MAX_BITS = 12 };
 
 typedef struct slicer_axis {
     real origin, step, inverse_step;
-    real last;        /* the highest level */
-    real margin;      /* added to the gap: huge if the axis has a single level */
-    real middle, top; /* with up to two levels: their boundary, and the upper one's value */
+    real last;      /* the highest level */
+    real margin;    /* added to the gap: huge if the axis has a single level */
+    real top, span; /* the highest level's value, and its distance from the lowest's */
 } slicer_axis;
 
 typedef struct slicer {
     dfbe_shape shape;
-    bool by_signs; /* a grid with at most two levels on each axis */
+    bool by_signs; /* a grid around zero with at most two levels on each axis */
     int size, bits;
     real *re, *im; /* the point of each cell, padded to whole vectors with the last one */
     slicer_axis axis[2];
@@ -48,8 +48,8 @@ static void slicer_init(slicer *s, dfbe_engine *engine)
     const dfbe_alphabet *alphabet = &engine->alphabet;
     const int padded = whole_vectors(alphabet->size);
     s->shape = alphabet->shape;
-    s->by_signs =
-        s->shape == SHAPE_GRID && alphabet->axis[0].count <= 2 && alphabet->axis[1].count <= 2;
+    s->by_signs = s->shape == SHAPE_GRID && alphabet->axis[0].count <= 2 &&
+                  alphabet->axis[1].count <= 2 && alphabet->mean[0] == 0 && alphabet->mean[1] == 0;
     s->size = alphabet->size;
     s->bits = alphabet->bits;
     s->re = dfbe_allocate(engine, (size_t)padded, sizeof(real));
@@ -66,10 +66,8 @@ static void slicer_init(slicer *s, dfbe_engine *engine)
                                    (real)(axis->count - 1),
                                    axis->count > 1 ? 0 : (real)1e20,
                                    0,
-                                   0};
-        s->axis[a].middle =
-            axis->count > 1 ? (real)(axis->origin + axis->step / 2) : (real)INFINITY;
-        s->axis[a].top = v_least(level_value(&s->axis[a], v_set(1)));
+                                   (real)(axis->step * (axis->count - 1))};
+        s->axis[a].top = v_least(level_value(&s->axis[a], v_set(s->axis[a].last)));
     }
     for (int i = 0; i < padded; i++) {
         const int cell = dfbe_min(i, s->size - 1);
@@ -109,24 +107,25 @@ INLINE decision slice_grid(const slicer *s, cvec x)
     return d;
 }
 
-/* The gap to the other level of each axis; infinite if there is none. */
+/* The gap to the other level of each axis; huge if there is none. */
 INLINE cvec sign_gaps(const slicer *s, cvec x)
 {
     const slicer_axis *a = s->axis, *b = a + 1;
-    return c_make(v_mul(v_abs(v_sub(x.re, v_set(a->middle))), v_set(2 * a->step)),
-                  v_mul(v_abs(v_sub(x.im, v_set(b->middle))), v_set(2 * b->step)));
+    return c_make(v_fma(v_abs(x.re), v_set(2 * a->span), v_set(a->margin)),
+                  v_fma(v_abs(x.im), v_set(2 * b->span), v_set(b->margin)));
 }
 
+/* Scaling x scales the gap, and changes nothing else. */
 INLINE decision slice_signs(const slicer *s, cvec x)
 {
     const slicer_axis *a = s->axis, *b = a + 1;
     const cvec gaps = sign_gaps(s, x);
-    const mask right = v_lt(v_set(a->middle), x.re);
-    const mask up = v_lt(v_set(b->middle), x.im);
+    const mask right = v_lt(v_zero(), x.re), up = v_lt(v_zero(), x.im);
     decision d;
     d.point = c_make(v_select(right, v_set(a->top), v_set(a->origin)),
                      v_select(up, v_set(b->top), v_set(b->origin)));
-    d.cell = v_add(v_select(right, v_set(b->last + 1), v_zero()), v_select(up, v_set(1), v_zero()));
+    d.cell = v_select(right, v_set(a->last * (b->last + 1)), v_zero());
+    d.cell = v_select(up, v_add(d.cell, v_set(b->last)), d.cell);
     d.gap = v_min(gaps.re, gaps.im);
     return d;
 }
@@ -182,7 +181,7 @@ INLINE decision slice(const slicer *s, cvec x)
 }
 
 /* The nearest point to x but for cell `taken`. Its gap is to the one after it. */
-INLINE decision runner_up(const slicer *s, cvec x, vec taken)
+INLINE decision runner_up_of_any(const slicer *s, cvec x, vec taken)
 {
     vec least = v_set(REAL_MAX), second = least, best = v_zero();
     for (int cell = 0; cell < s->size; cell++) {
@@ -196,14 +195,27 @@ INLINE decision runner_up(const slicer *s, cvec x, vec taken)
     return (decision){cell_point(s, best), best, v_sub(second, least)};
 }
 
-/* The same `by_signs`, where the nearest point is taken. Gives no cell. */
-INLINE decision runner_up_by_signs(const slicer *s, cvec x, cvec taken)
+/* The cheaper move from the level at `taken` to a neighbour, and the gaps of both moves. */
+INLINE vec axis_move(const slicer_axis *axis, vec x, vec taken, vec *least, vec *second)
 {
-    const slicer_axis *a = s->axis, *b = a + 1;
-    const cvec gaps = sign_gaps(s, x);
-    const mask across = v_lt(gaps.re, gaps.im);
-    const cvec point =
-        c_make(v_select(across, v_sub(v_set(a->origin + a->top), taken.re), taken.re),
-               v_select(across, taken.im, v_sub(v_set(b->origin + b->top), taken.im)));
-    return (decision){point, v_zero(), v_abs(v_sub(gaps.re, gaps.im))};
+    const vec step = v_set(axis->step), none = v_set((real)1e20);
+    const vec square = v_mul(step, step), lean = v_mul(v_sub(x, taken), v_add(step, step));
+    const vec up = v_select(v_lt(taken, v_set(axis->top)), v_sub(square, lean), none);
+    const vec down = v_select(v_lt(v_set(axis->origin), taken), v_add(square, lean), none);
+    *least = v_min(up, down);
+    *second = v_max(up, down);
+    return v_select(v_lt(up, down), step, v_set(-axis->step));
+}
+
+/* The same on a grid, where the nearest point is taken. Gives no cell. */
+INLINE decision runner_up_on_grid(const slicer *s, cvec x, cvec taken)
+{
+    cvec least, second;
+    const cvec move = c_make(axis_move(&s->axis[0], x.re, taken.re, &least.re, &second.re),
+                             axis_move(&s->axis[1], x.im, taken.im, &least.im, &second.im));
+    const mask across = v_lt(least.re, least.im);
+    const vec third = v_min(v_max(least.re, least.im), v_select(across, second.re, second.im));
+    const cvec point = c_make(v_select(across, v_add(taken.re, move.re), taken.re),
+                              v_select(across, taken.im, v_add(taken.im, move.im)));
+    return (decision){point, v_zero(), v_sub(third, v_min(least.re, least.im))};
 }

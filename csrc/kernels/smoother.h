@@ -27,7 +27,7 @@ INLINE void factor_rows(const tile *t, row *rows, int first, int first_sample, i
         if (k >= first_sample)
             absorb_tile_row(b, t, k, length, branches);
         write_row(b, &p, row_at(rows, k, length), length);
-        eliminate(b, &p, length, length);
+        eliminate(b, &p, length);
     }
 }
 

@@ -6,7 +6,8 @@
 typedef struct tile {
     cvec *observations; /* for each row and branch: L taps, then the sample */
     prior *priors;
-    int first, end; /* the rows that are loaded; `first` is zero or negative */
+    observations chunk; /* on its way in */
+    int first, end;     /* the rows that are loaded; `first` is zero or negative */
 } tile;
 
 /* Room for rows from -`before` to `after` - 1, indexed from row 0. */
@@ -32,6 +33,7 @@ static void tile_init(tile *t, dfbe_engine *engine)
 {
     t->observations = allocate_per_row(engine, observations_size(&engine->config));
     t->priors = allocate_per_row(engine, sizeof(prior));
+    t->chunk = allocate_observations(engine, CHUNK);
 }
 
 INLINE cvec *observations_at(const tile *t, int row_index, int length, int branches)
@@ -48,10 +50,12 @@ static void tile_load(tile *t, reader *in, int history)
     for (int first = t->first; first < t->end; first += CHUNK) {
         const int rows = dfbe_min(CHUNK, t->end - first);
         cvec *to = observations_at(t, first, length, branches);
-        read_chunk(in, first, length, branches);
-        memcpy(t->priors + first, in->prior, (size_t)rows * sizeof(prior));
-        for (int i = 0; i < rows * branches; i++, to += length + 1)
-            to[length] = read_observation(in, i, length, to);
+        read_chunk(in, first, true, t->chunk);
+        read_priors(in, first, t->priors + first);
+        for (int i = 0; i < rows * branches; i++, to += length + 1) {
+            memcpy(to, t->chunk.taps + i * length, (size_t)length * sizeof(cvec));
+            to[length] = t->chunk.samples[i];
+        }
     }
 }
 

@@ -84,6 +84,9 @@ NOINLINE void write_reals(const dfbe_engine *engine, real *output, int width, co
             vec turned[TRANSPOSE_WIDTH];
             for (int i = 0; i < LANES; i++)
                 from[i] = (const real *)(values + (at - first) + i);
+            /* Stores that miss the cache wait for one another, and these do not. */
+            UNROLL for (int i = 0; i < TRANSPOSE_WIDTH; i++)
+                PREFETCH_NEAR((uintptr_t)to[i] + (size_t)at * sizeof(real) + 3 * CACHE_LINE - 1);
             v_transpose(turned, from, (size_t)group);
             if (at + LANES <= whole) {
                 UNROLL for (int i = 0; i < TRANSPOSE_WIDTH; i++) v_store(to[i] + at, turned[i]);

@@ -10,14 +10,12 @@
  */
 #pragma once
 
+#include "../kernels/factor.h"
 #include "../kernels/feedback.h"
 
 typedef struct aml {
-    reader in;
-    band band;
+    products products;
     feedback fb;
-    row *products; /* rows of G and y */
-    prior *priors;
     row *factors; /* on a steady channel: the rows of one window */
     int window;
 } aml;
@@ -32,139 +30,100 @@ static dfbe_status aml_prepare(dfbe_engine *engine, dfbe_error *error)
 
     aml *m = engine->work = dfbe_allocate(engine, 1, sizeof *m);
     if (m) {
-        reader_init(&m->in, engine);
-        band_init(&m->band, engine);
-        feedback_init(&m->fb, engine, segment, 0);
-        m->products = allocate_rows(engine, segment + lookahead);
-        m->priors = dfbe_allocate(engine, (size_t)(segment + lookahead), sizeof(prior));
+        /* A window's row takes the place of its first products, which no later one needs. */
+        feedback_init(&m->fb, engine, segment + lookahead, 0);
+        products_init(&m->products, engine, m->fb.rows);
+        m->fb.silence = &m->products.silence;
         m->factors = allocate_rows(engine, window);
         m->window = window;
     }
     return DFBE_OK;
 }
 
-INLINE void aml_products(aml *m, int count, band b, int length, int branches)
-{
-    band_clear(b, length);
-    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
-        read_chunk(&m->in, first, length, branches);
-        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
-            m->priors[first + i] = m->in.prior[i];
-            clear_oldest(b, length); /* here, the compiler knows that they are zeros */
-            absorb_row(b, &m->in, i, length, branches);
-            pop_products(b, row_at(m->products, first + i, length), length);
-        }
-    }
-}
-
 /* The paper ignores the L - 1 symbols after the window. Their means are known, and are zero
  * in its setting; cancel those of the rows from `beyond` to before `count`. */
-INLINE void aml_cancel_beyond(const aml *m, int beyond, int count, band b, int length)
+INLINE void aml_cancel_beyond(const products *all, int beyond, int count, band b, int length)
 {
     for (int n = beyond; n < dfbe_min(beyond + length - 1, count); n++) {
-        const cvec *coupling = couplings(row_at(m->products, n, length)) + (n - beyond);
+        const cvec *coupling = couplings(row_at(all->rows, n, length)) + (n - beyond);
         for (int i = 0; i < length - 1; i++)
             if (i < length - 1 - (n - beyond))
-                b.matched[i] = c_sub_inner(b.matched[i], coupling[i], m->priors[n].mean);
+                b.matched[i] = c_sub_inner(b.matched[i], coupling[i], prior_at(all, n)->mean);
     }
 }
 
-static bool aml_has_means(const reader *in)
+/* Turns row k into that of a window of `size` rows. With `plain`, they are data of zero mean. */
+INLINE void aml_window(const products *all, int k, int size, bool plain, band b, int length)
 {
-    return in->varies[FIELD_KNOWN] || in->engine->alphabet.mean[0] != 0 ||
-           in->engine->alphabet.mean[1] != 0;
-}
-
-/* Fills the row of symbol k. `priors` are those of its window, or NULL for data of zero mean. */
-INLINE void aml_window(aml *m, int k, int count, const prior *priors, band b, int length)
-{
-    const prior data = {c_zero(), v_set(1)};
-    const row *products = row_at(m->products, k, length);
-    int j = dfbe_min(m->window, count - k) - 1;
-    for (; j >= length - 1 && j > 0; j--) {
-        if (!priors)
-            clear_oldest(b, length);
-        absorb_products(b, row_at(products, j, length), length);
-        eliminate(b, priors ? priors + j : &data, length, length);
-    }
+    row *first = row_at(all->rows, k, length);
+    int j = size - 1;
+    pivot at =
+        pivot_after(b.gram[0].re, row_at(first, j, length), plain ? NULL : prior_at(all, k + j));
+    for (; j >= length - 1 && j > 0; j--)
+        at = factor_step(b, at, all, k + j, plain, false, NULL, length, length);
     /* Near symbol k, the rows of the symbols before it need no updates. */
-    for (int near = length - 2; near > 0; near--)
-        if (near <= j) {
-            absorb_products(b, row_at(products, near, length), length);
-            eliminate(b, priors ? priors + near : &data, near, length);
-        }
-    absorb_products(b, products, length);
-    write_row(b, priors ? priors : &data, row_at(m->fb.rows, k, length), length);
+    UNROLL for (int near = length - 2; near > 0; near--)
+    {
+        if (near <= j)
+            at = factor_step(b, at, all, k + near, plain, false, NULL, near, length);
+    }
+    absorb_products(b, first, length);
+    write_pivot(b, at, plain ? NULL : prior_at(all, k), first, length);
 }
 
-/* The windows of the symbols before `end`, which hold only data of zero mean. */
-INLINE void aml_plain_windows(aml *m, int end, band b, int length, int branches)
+/* The windows of the symbols before `end`, which hold only data of zero mean. If they are `silent`,
+ * the compiler drops the work on y. */
+INLINE void aml_plain_windows(const aml *m, int end, bool silent, band b, int length, int branches)
 {
     (void)branches;
-    for (int k = 0; k < end; k++) {
+    const products all = m->products;
+    for (int k = 0, window = m->window; k < end; k++) {
         band_clear(b, length);
-        aml_window(m, k, k + m->window, NULL, b, length);
+        prefetch_lines(all.preview, length + 1);
+        aml_window(&all, k, window, true, b, length);
+        if (silent)
+            row_at(all.rows, k, length)->matched = c_zero();
     }
 }
 
 /* The windows from symbol `first` on. */
-INLINE void aml_windows(aml *m, int first, int count, band b, int length, int branches)
+INLINE void aml_windows(const aml *m, int first, int count, band b, int length, int branches)
 {
     (void)branches;
-    const bool has_means = aml_has_means(&m->in);
-    for (int k = first, symbols = longest_job(m->in.engine); k < symbols; k++) {
+    const products *all = &m->products;
+    const bool with_means = has_means(&all->in);
+    for (int k = first, symbols = longest_job(all->in.engine); k < symbols; k++) {
         band_clear(b, length);
-        if (has_means)
-            aml_cancel_beyond(m, k + m->window, count, b, length);
-        aml_window(m, k, count, m->priors + k, b, length);
+        if (with_means)
+            aml_cancel_beyond(all, k + m->window, count, b, length);
+        aml_window(all, k, dfbe_min(m->window, count - k), false, b, length);
     }
 }
 
-/* On a steady channel every window has the factors of the first. */
-INLINE void aml_steady(aml *m, int count, band b, int length, int branches)
+/* On a steady channel every window has the factors of the first. Two are done at a time, since
+ * each is one chain of dependent operations. */
+INLINE void aml_steady_windows(const aml *m, band b, int length, int branches)
 {
-    reader *in = &m->in;
-    const prior p = data_prior(in->engine);
-    const int window = m->window;
-    aml_products(m, window + length - 1, b, length, branches);
-    band_clear(b, length);
-    for (int j = window - 1; j >= 0; j--) {
-        absorb_products(b, row_at(m->products, j, length), length);
-        write_row(b, &p, row_at(m->factors, j, length), length);
-        eliminate(b, &p, length, length);
-    }
-
-    cvec *matched = (cvec *)m->products;
-    band_clear(b, length);
-    read_taps(in, 0, in->usual_weight[0], length, b.taps);
-    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
-        transpose_field(in, FIELD_SAMPLES, first);
-        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
-            absorb_steady_row(b, in, i, length, branches);
-            matched[first + i] = pop_matched(b, length);
-        }
-    }
-    /* Two windows at a time, since each is one chain of dependent operations. */
+    (void)branches;
+    const cvec *matched = m->products.matched;
+    const row *factors = m->factors;
     const band pair[2] = {b, {NULL, b.taps, NULL}};
-    for (int k = 0, last = longest_job(in->engine) - 1; k <= last; k += 2) {
+    for (int k = 0, last = longest_job(m->fb.engine) - 1; k <= last; k += 2) {
         const int symbol[2] = {k, dfbe_min(k + 1, last)};
-        for (int i = 0; i < length; i++)
-            pair[0].matched[i] = pair[1].matched[i] = c_zero();
-        for (int j = window - 1; j > 0; j--) {
-            UNROLL for (int w = 0; w < 2; w++)
-            {
-                pair[w].matched[0] = c_add(pair[w].matched[0], matched[symbol[w] + j]);
-                eliminate_matched(pair[w], row_at(m->factors, j, length), &p, length);
-            }
+        clear_matched(pair[0], length);
+        clear_matched(pair[1], length);
+        for (int j = is_silent(&m->products) ? 0 : m->window - 1; j > 0; j--) {
+            UNROLL for (int w = 0; w < 2; w++) refactor_step(
+                pair[w], matched[symbol[w] + j], row_at(factors, j, length), NULL, length);
         }
         UNROLL for (int w = 0; w < 2; w++)
         {
             row *to = row_at(m->fb.rows, symbol[w], length);
             to->matched = c_add(pair[w].matched[0], matched[symbol[w]]);
-            to->gain = m->factors->gain;
-            to->inverse = m->factors->inverse;
+            to->gain = factors->gain;
+            to->inverse = factors->inverse;
             for (int d = 0; d < length - 1; d++)
-                couplings(to)[d] = c_copy(couplings(m->factors)[d]);
+                couplings(to)[d] = c_copy(couplings(factors)[d]);
         }
     }
 }
@@ -172,16 +131,27 @@ INLINE void aml_steady(aml *m, int count, band b, int length, int branches)
 static void aml_run(dfbe_engine *engine)
 {
     aml *m = engine->work;
-    const int count = reader_open(&m->in);
-    if (is_steady(&m->in) && jobs_are_whole(engine) && !aml_has_means(&m->in)) {
-        WITH_BAND(engine, m->band, aml_steady, m, count)
+    products *all = &m->products;
+    const int count = products_open(all), length = engine->config.channel_length;
+    if (is_steady(&all->in) && jobs_are_whole(engine) && !has_means(&all->in)) {
+        form_products(all, m->window + length - 1);
+        band_clear(all->band, length);
+        factor_run(all->band, all, m->window, m->factors, length);
+        match_steady(all);
+        WITH_BAND(engine, all->band, aml_steady_windows, m)
     } else {
-        WITH_BAND(engine, m->band, aml_products, m, count)
-        const int room = dfbe_min(m->in.shared_sent - m->window + 1, longest_job(engine));
-        const int plain = aml_has_means(&m->in) ? 0 : dfbe_max(room, 0);
-        WITH_BAND(engine, m->band, aml_plain_windows, m, plain)
-        WITH_BAND(engine, m->band, aml_windows, m, plain, count)
+        form_products(all, count);
+        const int room = dfbe_min(all->in.shared_sent - m->window + 1, longest_job(engine));
+        const int plain = has_means(&all->in) ? 0 : dfbe_max(room, 0);
+        if (is_silent(all)) {
+            WITH_BAND(engine, all->band, aml_plain_windows, m, plain, true)
+        } else {
+            WITH_BAND(engine, all->band, aml_plain_windows, m, plain, false)
+        }
+        WITH_BAND(engine, all->band, aml_windows, m, plain, count)
     }
+    if (engine->refused)
+        return;
     feedback_decide(&m->fb, longest_job(engine));
     feedback_finish(&m->fb);
 }

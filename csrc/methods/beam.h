@@ -6,18 +6,19 @@
  */
 #pragma once
 
+#include "../kernels/factor.h"
 #include "../kernels/rivals.h"
 #include "../kernels/search.h"
 
 typedef struct beam {
-    reader in;
-    band band;
+    pieces pieces;
+    products products;
     feedback fb;
     search search;
     rivals rivals;
-    /* The taps and noise that the rows were factored for, if `is_factored`. */
+    /* The taps and noise that the rows were factored for, and as how many jobs; or 0. */
     vec *factored_for;
-    bool is_factored;
+    int factored_jobs;
 } beam;
 
 /* Paths are kept within this many noise variances of the best: 10 for the default 8 survivors,
@@ -42,74 +43,97 @@ static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
 
     beam *m = engine->work = dfbe_allocate(engine, 1, sizeof *m);
     if (m) {
-        reader_init(&m->in, engine);
-        band_init(&m->band, engine);
-        feedback_init(&m->fb, engine, segment + lookahead, beam_threshold(config->survivors));
-        search_init(&m->search, &m->fb, segment + lookahead);
-        m->factored_for =
-            dfbe_allocate(engine, m->in.width[FIELD_TAPS] + m->in.width[FIELD_NOISE], sizeof(vec));
-        m->is_factored = false;
+        feedback_init(&m->fb, engine, segment + lookahead + SCOUT_REACH + length,
+                      beam_threshold(config->survivors));
+        products_init(&m->products, engine, m->fb.rows);
+        m->fb.silence = &m->products.silence;
+        search_init(&m->search, &m->fb, &m->pieces, segment + lookahead);
+        m->factored_for = dfbe_allocate(engine,
+                                        m->products.in.fields.width[FIELD_TAPS] +
+                                            m->products.in.fields.width[FIELD_NOISE],
+                                        sizeof(vec));
+        m->factored_jobs = 0;
         rivals_init(&m->rivals, &m->fb, segment + lookahead);
     }
     return DFBE_OK;
 }
 
-INLINE void beam_sweep(reader *in, int count, row *rows, band b, int length, int branches)
+/* Each round through a job's pieces makes one more of them exact, from the last. */
+INLINE void beam_factor(const beam *m, band b, int length, int branches)
 {
+    (void)branches;
     band_clear(b, length);
-    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
-        read_chunk(in, first, length, branches);
-        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--)
-            factor_row(b, in, i, row_at(rows, first + i, length), length, branches);
+    for (int round = 0; round < m->pieces.lanes; round++) {
+        if (round)
+            hand_back(&m->pieces, b, true, length);
+        factor_run(b, &m->products, m->pieces.rows, m->fb.rows, length);
     }
 }
 
-/* The same sweep, when the rows' factors are still right. */
-INLINE void beam_resweep(reader *in, int count, row *rows, band b, int length, int branches)
+INLINE void beam_refactor(const beam *m, band b, int length, int branches)
 {
-    const prior p = data_prior(in->engine);
-    for (int i = 0; i < length; i++)
-        b.matched[i] = c_zero();
-    read_taps(in, 0, in->usual_weight[0], length, b.taps);
-    for (int first = (count - 1) / CHUNK * CHUNK; first >= 0; first -= CHUNK) {
-        transpose_field(in, FIELD_SAMPLES, first);
-        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
-            row *r = row_at(rows, first + i, length);
-            absorb_steady_row(b, in, i, length, branches);
-            r->matched = b.matched[0];
-            eliminate_matched(b, r, &p, length);
-        }
+    (void)branches;
+    clear_matched(b, length);
+    for (int round = 0; round < m->pieces.lanes; round++) {
+        if (round)
+            hand_back(&m->pieces, b, false, length);
+        refactor_run(b, &m->products, m->pieces.rows, m->fb.rows, length);
     }
 }
 
 /* Returns whether the rows hold the factors for the queued jobs, and notes what they will hold. */
-static bool keeps_factors(beam *m, const dfbe_engine *engine)
+static bool keeps_factors(beam *m, const dfbe_plan *plan)
 {
-    const reader *in = &m->in;
-    bool steady = is_steady(in) && jobs_are_whole(engine), same = m->is_factored;
-    for (int lane = 0; lane < engine->job_count; lane++)
-        steady &= engine->jobs[lane].count == engine->plan.segment;
+    const fields *in = &m->products.in.fields;
+    const pieces *cut = &m->pieces;
+    const int layout = cut->lanes > 1 ? cut->job_count : LANES;
+    bool steady = is_steady(&m->products.in), same = m->factored_jobs == layout;
+    for (const dfbe_job *job = cut->jobs; job < cut->jobs + cut->job_count; job++)
+        steady &= job->count == plan->segment && job->sent == plan->segment + plan->lookahead;
     vec *saved = m->factored_for;
     for (int f = FIELD_TAPS; f <= FIELD_NOISE && steady; saved += in->width[f++]) {
         same = same && memcmp(saved, in->plane[f], in->width[f] * sizeof(vec)) == 0;
-        memcpy(saved, in->plane[f], in->width[f] * sizeof(vec));
+        if (!same)
+            memcpy(saved, in->plane[f], in->width[f] * sizeof(vec));
     }
-    m->is_factored = steady;
+    m->factored_jobs = steady ? layout : 0;
     return steady && same;
+}
+
+NOINLINE void beam_sweep(beam *m, const dfbe_engine *engine, int rows)
+{
+    products *all = &m->products;
+    if (keeps_factors(m, &engine->plan)) {
+        match_steady(all);
+        if (is_silent(all) && !has_means(&all->in)) {
+            for (int k = 0; k < m->pieces.rows; k++)
+                row_at(m->fb.rows, k, engine->config.channel_length)->matched = c_zero();
+        } else {
+            WITH_BAND(engine, all->band, beam_refactor, m)
+        }
+    } else {
+        /* Pieces go over their products again and again, so those need a place of their own. */
+        const int skip = m->pieces.lanes > 1 ? m->pieces.rows + SCOUT_REACH : 0;
+        all->rows = row_at(m->fb.rows, skip, engine->config.channel_length);
+        form_products(all, rows);
+        WITH_BAND(engine, all->band, beam_factor, m)
+    }
 }
 
 static void beam_run(dfbe_engine *engine)
 {
     beam *m = engine->work;
-    const int rows = reader_open(&m->in);
-    if (keeps_factors(m, engine)) {
-        WITH_BAND(engine, m->band, beam_resweep, &m->in, rows, m->fb.rows)
-    } else {
-        WITH_BAND(engine, m->band, beam_sweep, &m->in, rows, m->fb.rows)
+    /* The rivals behind LLRs need whole jobs. */
+    cut_into_pieces(&m->pieces, engine, engine->output.llr ? 1 : LANES, SCOUT_REACH);
+    const int rows = products_open(&m->products);
+    beam_sweep(m, engine, rows);
+    if (engine->refused) {
+        m->factored_jobs = 0;
+        return;
     }
     feedback_decide(&m->fb, longest_job(engine));
     if (engine->config.survivors > 1 && engine->config.channel_length > 1)
-        search_lanes(&m->search);
+        search_jobs(&m->search);
     if (engine->output.soft || engine->output.sinr)
         feedback_estimate(&m->fb, m->fb.count);
     if (engine->output.llr)

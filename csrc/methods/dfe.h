@@ -51,7 +51,7 @@ INLINE void dfe_windows(const tile *t, int window, int count, row *rows, band b,
             absorb_tile_row(b, t, n, length, branches);
             if (n == k)
                 break;
-            eliminate(b, &t->priors[n], length, length);
+            eliminate(b, &t->priors[n], length);
         }
         write_row(b, &t->priors[k], row_at(rows, k, length), length);
     }

@@ -9,8 +9,8 @@
 #include "mlse.h"
 
 static const dfbe_method methods[] = {
-    {"beam", beam_prepare, beam_run, GIVES_LLR},
-    {"aml", aml_prepare, aml_run, GIVES_LLR},
+    {"beam", beam_prepare, beam_run, GIVES_LLR | CHECKS_LATE},
+    {"aml", aml_prepare, aml_run, GIVES_LLR | CHECKS_LATE},
     {"dfe", dfe_prepare, mmse_dfe_run, GIVES_LLR},
     {"zf-dfe", dfe_prepare, zf_dfe_run, GIVES_LLR},
     {"lmmse", linear_prepare, lmmse_run, GIVES_LLR | TAKES_PRIORS},

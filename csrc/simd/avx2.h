@@ -19,6 +19,14 @@ INLINE unsigned m_bits(mask m) { return (unsigned)OP(movemask)(m); }
 #define TO_BITS BY_PRECISION(_mm256_castps_si256, _mm256_castpd_si256)
 #define FROM_BITS BY_PRECISION(_mm256_castsi256_ps, _mm256_castsi256_pd)
 
+INLINE mask m_from_bits(unsigned bits)
+{
+    const __m256i weights = BY_PRECISION(_mm256_setr_epi32(1, 2, 4, 8, 16, 32, 64, 128),
+                                         _mm256_setr_epi32(1, 1, 2, 2, 4, 4, 8, 8));
+    return FROM_BITS(
+        _mm256_cmpeq_epi32(_mm256_and_si256(_mm256_set1_epi32((int)bits), weights), weights));
+}
+
 INLINE vec v_power_of_two(vec n)
 {
     const __m256i bits = TO_BITS(v_add(n, v_set(WHOLE_BIT + EXPONENT_BIAS)));
@@ -60,12 +68,7 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
     vec x[4];
     UNROLL for (int i = 0; i < 4; i++) x[i] = load_halves(from[i] + offset, from[i + 4] + offset);
-    const vec low01 = _mm256_unpacklo_ps(x[0], x[1]), high01 = _mm256_unpackhi_ps(x[0], x[1]);
-    const vec low23 = _mm256_unpacklo_ps(x[2], x[3]), high23 = _mm256_unpackhi_ps(x[2], x[3]);
-    to[0] = _mm256_shuffle_ps(low01, low23, 0x44);
-    to[1] = _mm256_shuffle_ps(low01, low23, 0xee);
-    to[2] = _mm256_shuffle_ps(high01, high23, 0x44);
-    to[3] = _mm256_shuffle_ps(high01, high23, 0xee);
+    transpose_fours(to, x);
 }
 #else
 INLINE real v_least(vec a)

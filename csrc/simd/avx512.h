@@ -1,6 +1,7 @@
 /* AVX-512 (F, DQ, BW and VL): 16 floats or 8 doubles. */
 #define LANES BY_PRECISION(16, 8)
 #define TRANSPOSE_WIDTH BY_PRECISION(8, 4)
+#define HAS_WHERE
 #define OP(name) BY_PRECISION(_mm512_##name##_ps, _mm512_##name##_pd)
 #define COMPARE BY_PRECISION(_mm512_cmp_ps_mask, _mm512_cmp_pd_mask)
 
@@ -16,6 +17,7 @@ INLINE vec v_select(mask m, vec a, vec b) { return OP(mask_blend)(m, b, a); }
 INLINE mask m_and(mask a, mask b) { return BY_PRECISION(_kand_mask16, _kand_mask8)(a, b); }
 INLINE mask m_or(mask a, mask b) { return BY_PRECISION(_kor_mask16, _kor_mask8)(a, b); }
 INLINE unsigned m_bits(mask m) { return m; }
+INLINE mask m_from_bits(unsigned bits) { return (mask)bits; }
 INLINE real v_least(vec a) { return OP(reduce_min)(a); }
 INLINE vec v_power_of_two(vec n) { return OP(scalef)(v_set(1), n); }
 INLINE vec v_exponent(vec a) { return OP(getexp)(a); }
@@ -31,31 +33,32 @@ INLINE vec v_lookup_near(const real *table, vec index)
     return _mm512_permutexvar_ps(_mm512_cvttps_epi32(index), v_load(table));
 }
 
-/* Transposes 4 by 4 within each quarter, then gathers the quarters of each column. */
+INLINE vec v_where(mask m, int *count)
+{
+    *count = (int)_mm_popcnt_u32(m);
+    return _mm512_maskz_compress_ps(
+        m, _mm512_set_ps(15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0));
+}
+
+/* A quarter of a vector from every fourth lane's array. Wider loads would straddle cache lines,
+ * since malloc aligns to no more than this. */
+INLINE vec load_quarters(const real *const *from, size_t offset)
+{
+    const vec half = _mm512_castps256_ps512(_mm256_loadu2_m128(from[4] + offset, from[0] + offset));
+    return _mm512_insertf32x4(_mm512_insertf32x4(half, _mm_loadu_ps(from[8] + offset), 2),
+                              _mm_loadu_ps(from[12] + offset), 3);
+}
+
 INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
 {
-    vec columns[2][4];
-    UNROLL for (int half = 0; half < 2; half++)
-    {
-        vec x[4];
-        UNROLL for (int i = 0; i < 4; i++)
-        {
-            const __m256 low = _mm256_loadu_ps(from[8 * half + i] + offset);
-            const __m256 high = _mm256_loadu_ps(from[8 * half + i + 4] + offset);
-            x[i] = _mm512_insertf32x8(_mm512_castps256_ps512(low), high, 1);
-        }
-        const vec low01 = _mm512_unpacklo_ps(x[0], x[1]), high01 = _mm512_unpackhi_ps(x[0], x[1]);
-        const vec low23 = _mm512_unpacklo_ps(x[2], x[3]), high23 = _mm512_unpackhi_ps(x[2], x[3]);
-        columns[half][0] = _mm512_shuffle_ps(low01, low23, 0x44);
-        columns[half][1] = _mm512_shuffle_ps(low01, low23, 0xee);
-        columns[half][2] = _mm512_shuffle_ps(high01, high23, 0x44);
-        columns[half][3] = _mm512_shuffle_ps(high01, high23, 0xee);
-    }
+    vec x[2][4];
     UNROLL for (int i = 0; i < 4; i++)
     {
-        to[i] = _mm512_shuffle_f32x4(columns[0][i], columns[1][i], 0x88);
-        to[i + 4] = _mm512_shuffle_f32x4(columns[0][i], columns[1][i], 0xdd);
+        x[0][i] = load_quarters(from + i, offset);
+        x[1][i] = load_quarters(from + i, offset + 4);
     }
+    transpose_fours(to, x[0]);
+    transpose_fours(to + 4, x[1]);
 }
 #else
 INLINE vec v_lookup(const real *table, vec index)
@@ -66,6 +69,12 @@ INLINE vec v_lookup(const real *table, vec index)
 INLINE vec v_lookup_near(const real *table, vec index)
 {
     return _mm512_permutexvar_pd(_mm512_cvttpd_epi64(index), v_load(table));
+}
+
+INLINE vec v_where(mask m, int *count)
+{
+    *count = (int)_mm_popcnt_u32(m);
+    return _mm512_maskz_compress_pd(m, _mm512_set_pd(7, 6, 5, 4, 3, 2, 1, 0));
 }
 
 /* Transposes 2 by 2 within each quarter, then gathers the quarters of each column. */

@@ -32,10 +32,16 @@ INLINE real v_least(vec a) { return OP(vminvq)(a); }
 INLINE vec v_min(vec a, vec b) { return v_select(v_lt(a, b), a, b); }
 INLINE vec v_max(vec a, vec b) { return v_select(v_lt(b, a), a, b); }
 
-INLINE unsigned m_bits(mask m)
+INLINE mask lane_bits(void)
 {
     static const BY_PRECISION(uint32_t, uint64_t) weights[4] = {1, 2, 4, 8};
-    return (unsigned)BITS_OP(vaddvq)(m_and(m, BITS_OP(vld1q)(weights)));
+    return BITS_OP(vld1q)(weights);
+}
+
+INLINE unsigned m_bits(mask m) { return (unsigned)BITS_OP(vaddvq)(m_and(m, lane_bits())); }
+INLINE mask m_from_bits(unsigned bits)
+{
+    return BITS_OP(vtstq)(BITS_OP(vdupq_n)(bits), lane_bits());
 }
 
 INLINE vec v_power_of_two(vec n)

@@ -25,6 +25,7 @@ INLINE vec v_select(mask m, vec a, vec b) { return m ? a : b; }
 INLINE mask m_and(mask a, mask b) { return a & b; }
 INLINE mask m_or(mask a, mask b) { return a | b; }
 INLINE unsigned m_bits(mask m) { return (unsigned)m; }
+INLINE mask m_from_bits(unsigned bits) { return (mask)bits; }
 INLINE real v_least(vec a) { return a; }
 INLINE vec v_lookup(const real *table, vec index) { return table[(int)index]; }
 

@@ -7,14 +7,14 @@
  *     v_min v_max                give the second operand if the first is NaN
  *     v_lt v_le v_eq             comparisons, false for NaN
  *     v_select m_and m_or        m ? a : b, and logic on masks
- *     m_bits                     a mask as an integer, lane 0 lowest
+ *     m_bits m_from_bits         a mask as an integer, lane 0 lowest, and back
  *     v_least                    the least lane
  *     v_lookup                   table[index], for whole-number indices
  *     v_lookup_near              the same for indices below LANES, in a table that long
  *     v_power_of_two v_exponent  2^n for whole n, and floor(log2 a); for normal numbers only
  *     v_transpose                to[i] = from[lane][offset + i], for i < TRANSPOSE_WIDTH
  *
- * This file adds what can be built from them.
+ * This file adds what can be built from them, and v_where unless the header has a faster one.
  */
 #if REAL_IS_FLOAT
 #define BY_PRECISION(single, other) single
@@ -41,6 +41,16 @@ typedef BY_PRECISION(float, double) real;
 
 INLINE int whole_vectors(int count) { return (count + LANES - 1) / LANES * LANES; }
 
+/* `a`, computed by this point. Left alone, GCC puts an operation just before its first use, which
+ * is too late to hide a division. */
+INLINE vec v_now(vec a)
+{
+#if defined(__GNUC__) && defined(DFBE_X86) && LANES > 1
+    __asm__ volatile("" : "+v"(a));
+#endif
+    return a;
+}
+
 INLINE vec v_zero(void) { return v_set(0); }
 INLINE vec v_clamp(vec a, vec low, vec high) { return v_min(v_max(a, low), high); }
 INLINE vec v_limit(vec a, real size) { return v_clamp(a, v_set(-size), v_set(size)); }
@@ -52,11 +62,29 @@ INLINE vec v_round(vec a)
     return v_sub(v_add(a, shift), shift);
 }
 
+INLINE vec v_floor(vec a)
+{
+    const vec nearest = v_round(a);
+    return v_select(v_lt(a, nearest), v_sub(nearest, v_set(1)), nearest);
+}
+
 INLINE vec v_lane_numbers(void)
 {
     static const real numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     return v_load(numbers);
 }
+
+#ifndef HAS_WHERE
+/* The numbers of the lanes that are set, in order and then zeros, and how many they are. */
+INLINE vec v_where(mask m, int *count)
+{
+    real lanes[LANES] = {0};
+    *count = 0;
+    for (unsigned left = m_bits(m); left; left &= left - 1)
+        lanes[(*count)++] = (real)lowest_bit(left);
+    return v_load(lanes);
+}
+#endif
 
 INLINE double v_total(vec a)
 {
@@ -105,6 +133,19 @@ INLINE void c_store(real *p, ptrdiff_t stride, cvec a)
 INLINE cvec broadcast_lane(const cvec *x, int lane)
 {
     return c_set(LANE(x->re, lane), LANE(x->im, lane));
+}
+
+/* Each lane takes the lane of `a` that `from` names. */
+INLINE vec v_permute(vec a, vec from)
+{
+    real lanes[LANES];
+    v_store(lanes, a);
+    return v_lookup_near(lanes, from);
+}
+
+INLINE cvec c_permute(cvec a, vec from)
+{
+    return c_make(v_permute(a.re, from), v_permute(a.im, from));
 }
 
 INLINE cvec c_select(mask m, cvec a, cvec b)

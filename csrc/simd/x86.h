@@ -12,3 +12,16 @@ INLINE vec v_min(vec a, vec b) { return OP(min)(a, b); }
 INLINE vec v_max(vec a, vec b) { return OP(max)(a, b); }
 INLINE vec v_sqrt(vec a) { return OP(sqrt)(a); }
 INLINE vec v_abs(vec a) { return OP(andnot)(v_set((real)-0.0), a); }
+
+#if REAL_IS_FLOAT
+/* Transposes 4 by 4 within each 128 bits. */
+INLINE void transpose_fours(vec *to, const vec *x)
+{
+    const vec low01 = OP(unpacklo)(x[0], x[1]), high01 = OP(unpackhi)(x[0], x[1]);
+    const vec low23 = OP(unpacklo)(x[2], x[3]), high23 = OP(unpackhi)(x[2], x[3]);
+    to[0] = OP(shuffle)(low01, low23, 0x44);
+    to[1] = OP(shuffle)(low01, low23, 0xee);
+    to[2] = OP(shuffle)(high01, high23, 0x44);
+    to[3] = OP(shuffle)(high01, high23, 0xee);
+}
+#endif

@@ -1,5 +1,5 @@
 #define TARGET dfbe_avx512_double
 #define REAL_IS_FLOAT 0
 #define SIMD_HEADER "avx512.h"
-#define X86_FEATURES "avx2,fma,avx512f,avx512dq,avx512bw,avx512vl"
+#define X86_FEATURES "avx2,fma,popcnt,avx512f,avx512dq,avx512bw,avx512vl"
 #include "target.h"

@@ -1,11 +1,14 @@
-/* Tests of the C library through its public header, for every method and instruction set.
- * With --quick, for emulators, only the fastest instruction set is checked, on fewer cases. */
+/* Tests of the C library through its public header, and the binding's way into a stream, for every
+ * method and instruction set. With --quick, for emulators, only the fastest instruction set is
+ * checked, on fewer cases. */
 #include "check.h"
 
 #include <fenv.h>
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "../../csrc/stream.h"
 
 /* Streams the link in random blocks, moving to a copy of the stream halfway. */
 void stream_link(const test_link *link, int guard, size_t largest, const dfbe_output *output)
@@ -22,7 +25,8 @@ void stream_link(const test_link *link, int guard, size_t largest, const dfbe_ou
         const long before = allocations;
         given += dfbe_stream_process_count(stream, count);
         taken += count;
-        CHECK(!dfbe_stream_process(stream, &input, &rest, NULL));
+        CHECK(!(count % 2 ? dfbe_stream_process : dfbe_stream_process_fresh)(stream, &input, &rest,
+                                                                             NULL));
         CHECK(allocations == before);
         CHECK(taken - given <= dfbe_stream_latency(stream));
         if (!copy && 2 * taken > link->input.count) {
@@ -145,6 +149,7 @@ static void refuses_bad_calls(dfbe_config config, point_set points)
     memset((void *)link_slice(&link, 123, 1).samples, 0xff, real_size(&config));
     CHECK(dfbe_stream_process(stream, &link.input, &output, &error) == DFBE_ERROR_VALUE);
     CHECK(strstr(error.message, "samples[123]"));
+    CHECK(dfbe_stream_process_fresh(stream, &link.input, &output, NULL) == DFBE_ERROR_VALUE);
     CHECK(dfbe_stream_load(stream, before, size - 1, NULL) == DFBE_ERROR_ARGUMENT);
     CHECK(dfbe_stream_save(stream, after, size) == size && !memcmp(before, after, size));
 

@@ -1,0 +1,80 @@
+/* Factors rows of products. The band holds only what the later symbols take away from them. */
+#pragma once
+
+#include "products.h"
+
+/* Adds a row of G and y, but for its gain, which is in the pivot. */
+INLINE void absorb_products(band b, const row *from, int length)
+{
+    clear_oldest(b, length); /* here, the compiler knows that they are zeros */
+    b.matched[0] = c_add(b.matched[0], from->matched);
+    for (int j = 1; j < length - 1; j++)
+        b.gram[j] = c_add(b.gram[j], couplings(from)[j - 1]);
+    if (length > 1) /* no later symbol reaches this far */
+        b.gram[length - 1] = c_copy(couplings(from)[length - 2]);
+}
+
+/* pivot_of for a row of products, less what is `taken`, in an order that waits least for that. A
+ * prior's variance is 0 or 1 here. */
+INLINE pivot pivot_after(vec taken, const row *from, const prior *p)
+{
+    const vec one = v_set(1), diagonal = v_max(v_add(taken, v_add(from->gain, one)), one);
+    return (pivot){v_max(v_add(taken, from->gain), v_zero()),
+                   v_div(p ? p->variance : one, diagonal)};
+}
+
+/* Eliminates symbol n, whose pivot is `at`, from the next `needed`, and with `writes` puts its row
+ * in `rows`. Returns the next pivot, which is started first so that its division is hidden. With
+ * `plain`, both symbols are data of zero mean. */
+INLINE pivot factor_step(band b, pivot at, const products *all, int n, bool plain, bool writes,
+                         row *rows, int needed, int length)
+{
+    const int earlier = writes ? dfbe_max(n - 1, 0) : n - 1;
+    const prior *p = plain ? NULL : prior_at(all, n);
+    absorb_products(b, row_at(all->rows, n, length), length);
+    pivot next = pivot_after(next_gain(b, at.inverse, length), row_at(all->rows, earlier, length),
+                             plain ? NULL : prior_at(all, earlier));
+    next.inverse = v_now(next.inverse);
+    if (writes)
+        write_pivot(b, at, p, row_at(rows, n, length), length);
+    eliminate_lines(b, at, p, needed, length);
+    return next;
+}
+
+/* Goes on from the band through the rows before `end`, backwards. `rows` may be those of the
+ * products. */
+INLINE void factor_run(band b, const products *from, int end, row *rows, int length)
+{
+    const products all = *from;
+    const int plain = has_means(&all.in) ? 0 : all.data_rows;
+    int n = end - 1;
+    pivot at = pivot_after(b.gram[0].re, row_at(all.rows, n, length), prior_at(&all, n));
+    for (; n >= plain; n--)
+        at = factor_step(b, at, &all, n, false, true, rows, length, length);
+    for (; n >= 0; n--) {
+        prefetch_lines(all.preview, (length + 1) / 3);
+        at = factor_step(b, at, &all, n, true, true, rows, length, length);
+    }
+}
+
+/* What factor_step does to y, given the row's factors. Returns the row's matched value. */
+INLINE cvec refactor_step(band b, cvec product, const row *factored, const prior *p, int length)
+{
+    const cvec matched = c_add(b.matched[0], product);
+    const cvec estimate = posterior_mean(matched, (pivot){factored->gain, factored->inverse}, p);
+    for (int i = 1; i < length; i++)
+        b.matched[i - 1] = c_sub_inner(b.matched[i], couplings(factored)[i - 1], estimate);
+    b.matched[length - 1] = c_zero();
+    return matched;
+}
+
+/* factor_run on a steady channel, when the rows' factors are still right. */
+INLINE void refactor_run(band b, const products *from, int end, row *rows, int length)
+{
+    const prior *p = has_means(&from->in) ? from->data : NULL;
+    const cvec *matched = from->matched;
+    for (int n = end - 1; n >= 0; n--) {
+        row *r = row_at(rows, n, length);
+        r->matched = refactor_step(b, matched[n], r, p, length);
+    }
+}
