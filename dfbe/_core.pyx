@@ -1,8 +1,8 @@
-# cython: language_level=3, boundscheck=False, wraparound=False
+# cython: language_level=3, boundscheck=False, wraparound=False, binding=False
 """The binding to the C library: buffers in, errors out, and the GIL released meanwhile.
 
 Arrays are used in place or not at all: converting them and explaining what is wrong with them
-is left to Python, which also serializes the calls on a stream.
+is left to Python. Calls on one stream take turns.
 """
 
 from cpython.buffer cimport (
@@ -10,6 +10,10 @@ from cpython.buffer cimport (
     PyObject_GetBuffer,
 )
 from cpython.bytes cimport PyBytes_AsString, PyBytes_FromStringAndSize
+from cpython.pythread cimport (
+    NOWAIT_LOCK, WAIT_LOCK, PyThread_acquire_lock, PyThread_allocate_lock, PyThread_free_lock,
+    PyThread_release_lock, PyThread_type_lock,
+)
 from libc.stdint cimport int32_t, uint8_t
 from libc.string cimport memset
 
@@ -163,11 +167,20 @@ cdef class Config:
     cdef bytes points, method, training
     cdef size_t real_size
     cdef object dtype, real_dtype
-    cdef tuple layout
+    cdef int outputs
+    cdef int slots[6]
+    cdef Py_ssize_t widths[6]
+    cdef tuple output_dtypes
 
     def __cinit__(self, bytes points, int channel_length, str method, int window, int survivors,
                   int branches, dtype, tuple layout, bytes training=None):
-        self.points, self.method, self.layout = points, method.encode(), layout
+        if len(layout) > 6:
+            raise ValueError("there are only six kinds of output")
+        for slot, _, width in layout:
+            self.slots[self.outputs], self.widths[self.outputs] = slot, width
+            self.outputs += 1
+        self.output_dtypes = tuple([entry[1] for entry in layout])
+        self.points, self.method = points, method.encode()
         self.dtype, self.real_dtype = dtype, numpy.dtype(dtype.char.lower())
         self.real_size = self.real_dtype.itemsize
         self.c.size = sizeof(self.c)
@@ -184,27 +197,39 @@ cdef class Config:
             self.c.training = PyBytes_AsString(training)
             self.c.training_count = len(training) // (2 * self.real_size)
 
-    cdef tuple make_outputs(self, Views *views, _c.dfbe_output *to, size_t symbols, tuple out):
-        """Points `to` at new arrays, or at those of `out`. None if they cannot be used."""
+    cdef object make_output(self, Views *views, _c.dfbe_output *to, int index, object out):
+        """Points one of `to` at a new array, or at `out`. None if that cannot be used."""
         cdef Py_buffer *view
-        cdef Py_ssize_t width, size
+        cdef Py_ssize_t size = to.capacity * self.widths[index]
+        dtype = self.output_dtypes[index]
+        if out is None:
+            array = empty(size, dtype)
+            view = hold(views, array, PyBUF_WRITABLE) if size else NULL
+        else:
+            view = in_place(views, out, dtype)
+            if (view == NULL or view.readonly or view.ndim != 1 or view.shape[0] < size
+                    or overlaps_another(views)):
+                return None
+            array = out[:size]
+        # An empty output is still asked for, so that one which the method lacks is refused.
+        set_output(to, self.slots[index], view.buf if view else <void *>to)
+        return array
+
+    cdef object make_outputs(self, Views *views, _c.dfbe_output *to, size_t symbols, object out,
+                             bint single):
+        """The same for all of them: `out` and the result are tuples, unless `single`."""
         clear_output(to, symbols)
-        if out is not None and len(out) != len(self.layout):
+        if single:
+            return self.make_output(views, to, 0, out)
+        if out is not None and (type(out) is not tuple or len(out) != self.outputs):
             return None
         arrays = []
-        for slot, dtype, width in self.layout:
-            size = symbols * width
-            if out is None:
-                array = empty(size, dtype)
-                view = hold(views, array, PyBUF_WRITABLE)
-            else:
-                array = out[len(arrays)]
-                view = in_place(views, array, dtype)
-                if (view == NULL or view.readonly or view.ndim != 1 or view.shape[0] < size
-                        or overlaps_another(views)):
-                    return None
-                array = array[:size]
-            set_output(to, slot, view.buf)
+        for index in range(self.outputs):
+            if out is not None and out[index] is None:
+                return None
+            array = self.make_output(views, to, index, None if out is None else out[index])
+            if array is None:
+                return None
             arrays.append(array)
         return tuple(arrays)
 
@@ -231,7 +256,7 @@ cdef class Config:
                 &views, known, 2 * self.real_size * rows(&given, frames, _c.DFBE_KNOWN))
             bits = (<object>self.c.point_count).bit_length() - 1
             given.priors = borrow(&views, priors, self.real_size * frames * symbols * bits)
-            if self.make_outputs(&views, &wanted, frames * symbols, out) is None:
+            if self.make_outputs(&views, &wanted, frames * symbols, out, False) is None:
                 raise ValueError("the output arrays do not fit")
             with nogil:
                 status = _c.dfbe_equalize(&self.c, &given, frames, guard, &wanted, &error)
@@ -240,26 +265,66 @@ cdef class Config:
         check(status, &error)
 
 
-cdef object copy_or_none(const void *data, size_t size):
-    return PyBytes_FromStringAndSize(<const char *>data, size) if data else None
+# A thread that finds the GIL taken goes to sleep, and waking can outlast a whole block. A thread
+# that has just left a stream's call often enters the next within microseconds, so the others spin
+# for about that long first. The flag is only a hint: a race on it costs a sleep.
+cdef volatile bint between_calls = False
+cdef enum:
+    MOST_SPINS = 30000
+
+
+cdef _c.dfbe_status process_without_gil(
+    _c.dfbe_stream *stream, const _c.dfbe_input *given, const _c.dfbe_output *wanted, bint fresh,
+    _c.dfbe_error *error,
+) noexcept:
+    global between_calls
+    cdef _c.dfbe_status status
+    cdef int spins = 0
+    with nogil:
+        between_calls = False
+        if fresh:
+            status = _c.dfbe_stream_process_fresh(stream, given, wanted, error)
+        else:
+            status = _c.dfbe_stream_process(stream, given, wanted, error)
+        while between_calls and spins < MOST_SPINS:
+            spins += 1
+        between_calls = True
+    return status
 
 
 cdef class Stream:
+    """Its results are tuples of arrays, or with `single` the one array."""
+
     cdef _c.dfbe_stream *c
     cdef Config config
+    cdef bint single
+    cdef PyThread_type_lock lock
     cdef float float_noise[_c.DFBE_MAX_BRANCHES]
     cdef double double_noise[_c.DFBE_MAX_BRANCHES]
 
-    def __cinit__(self, Config config not None):
+    def __cinit__(self, Config config not None, bint single):
         cdef _c.dfbe_error error
-        self.config = config
+        self.config, self.single = config, single
+        self.lock = PyThread_allocate_lock()
+        if not self.lock:
+            raise MemoryError("no memory for a lock")
         check(_c.dfbe_stream_create(&config.c, &self.c, &error), &error)
 
     def __dealloc__(self):
         _c.dfbe_stream_destroy(self.c)
+        if self.lock:
+            PyThread_free_lock(self.lock)
+
+    cdef void take_turn(self) noexcept:
+        if not PyThread_acquire_lock(self.lock, NOWAIT_LOCK):
+            with nogil:
+                PyThread_acquire_lock(self.lock, WAIT_LOCK)
 
     def process_count(self, size_t count):
-        return _c.dfbe_stream_process_count(self.c, count)
+        self.take_turn()
+        count = _c.dfbe_stream_process_count(self.c, count)
+        PyThread_release_lock(self.lock)
+        return count
 
     cdef bint read_block(self, Views *views, _c.dfbe_input *to, block, taps, noise_var,
                          known) except -1:
@@ -303,27 +368,35 @@ cdef class Stream:
             self.float_noise[branch] = <float>min(value, 3e38)
         return <void *>self.double_noise if self.config.real_size == 8 else <void *>self.float_noise
 
-    def process(self, block, taps, noise_var, known, tuple out):
-        """Returns a tuple of outputs, or None without a change if an array is not fit for C."""
+    def process(self, block, taps, noise_var, known, out, Py_ssize_t expected=-1, /):
+        """Changes nothing and returns None if an array is not fit for C, and False if a number of
+        symbols is `expected` and another would come."""
         cdef Views views
         cdef _c.dfbe_input given
         cdef _c.dfbe_output wanted
         cdef _c.dfbe_error error
         cdef _c.dfbe_status status
+        cdef Py_ssize_t symbols
         views.count = 0
+        self.take_turn()
         try:
             if not self.read_block(&views, &given, block, taps, noise_var, known):
                 return None
-            arrays = self.config.make_outputs(
-                &views, &wanted, _c.dfbe_stream_process_count(self.c, given.count), out)
-            if arrays is None:
+            symbols = _c.dfbe_stream_process_count(self.c, given.count)
+            if 0 <= expected != symbols:
+                return False
+            result = self.config.make_outputs(&views, &wanted, symbols, out, self.single)
+            if result is None:
                 return None
-            with nogil:
+            if symbols:
+                status = process_without_gil(self.c, &given, &wanted, out is None, &error)
+            else:  # the block is only stored
                 status = _c.dfbe_stream_process(self.c, &given, &wanted, &error)
         finally:
+            PyThread_release_lock(self.lock)
             give_back(&views)
         check(status, &error)
-        return arrays
+        return result
 
     def flush(self, bint guard):
         cdef Views views
@@ -331,39 +404,55 @@ cdef class Stream:
         cdef _c.dfbe_error error
         cdef _c.dfbe_status status
         views.count = 0
+        self.take_turn()
         try:
-            arrays = self.config.make_outputs(
-                &views, &wanted, _c.dfbe_stream_flush_count(self.c, guard), None)
+            result = self.config.make_outputs(
+                &views, &wanted, _c.dfbe_stream_flush_count(self.c, guard), None, self.single)
             with nogil:
                 status = _c.dfbe_stream_flush(self.c, guard, &wanted, &error)
         finally:
+            PyThread_release_lock(self.lock)
             give_back(&views)
         check(status, &error)
-        return arrays
-
-    def reset(self):
-        _c.dfbe_stream_reset(self.c)
+        return result
 
     def latency(self):
         return _c.dfbe_stream_latency(self.c)
 
+    cdef object copy_latest(self, const void *(*latest)(const _c.dfbe_stream *) noexcept nogil,
+                            size_t reals):
+        self.take_turn()
+        cdef const char *data = <const char *>latest(self.c)
+        try:
+            return PyBytes_FromStringAndSize(data, reals * self.config.real_size) if data else None
+        finally:
+            PyThread_release_lock(self.lock)
+
     def taps(self):
         cdef size_t taps = self.config.c.branches * self.config.c.channel_length
-        return copy_or_none(_c.dfbe_stream_taps(self.c), 2 * self.config.real_size * taps)
+        return self.copy_latest(_c.dfbe_stream_taps, 2 * taps)
 
     def noise_var(self):
-        return copy_or_none(_c.dfbe_stream_noise_var(self.c),
-                            self.config.real_size * self.config.c.branches)
+        return self.copy_latest(_c.dfbe_stream_noise_var, self.config.c.branches)
 
     def save(self):
+        self.take_turn()
         cdef size_t size = _c.dfbe_stream_save(self.c, NULL, 0)
-        state = PyBytes_FromStringAndSize(NULL, size)
-        _c.dfbe_stream_save(self.c, PyBytes_AsString(state), size)
+        try:
+            state = PyBytes_FromStringAndSize(NULL, size)
+            _c.dfbe_stream_save(self.c, PyBytes_AsString(state), size)
+        finally:
+            PyThread_release_lock(self.lock)
         return state
 
     def load(self, bytes state not None):
         cdef _c.dfbe_error error
-        check(_c.dfbe_stream_load(self.c, PyBytes_AsString(state), len(state), &error), &error)
+        cdef const char *data = PyBytes_AsString(state)
+        cdef size_t size = len(state)
+        self.take_turn()
+        cdef _c.dfbe_status status = _c.dfbe_stream_load(self.c, data, size, &error)
+        PyThread_release_lock(self.lock)
+        check(status, &error)
 
 
 include "_burst.pxi"

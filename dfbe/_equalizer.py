@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -105,10 +104,10 @@ class Equalizer:
         )
         self._settings = settings
         self._outputs = Outputs(output, settings)
-        self._lock = threading.Lock()
         self._training = None if training is None else training_symbols(training, settings.dtype)
         try:
-            self._stream = _core.Stream(settings.to_core(self._outputs.layout, self._training))
+            config = settings.to_core(self._outputs.layout, self._training)
+            self._stream = _core.Stream(config, self._outputs.single)
         except _core.RangeError as error:
             raise ValueError(str(error)) from None
 
@@ -154,35 +153,33 @@ class Equalizer:
             A 1-D array of the result's type to fill, or a tuple of them. Room for
             ``len(block) + latency`` symbols is always enough. The result is a view of it.
         """
-        single = self._outputs.single
-        targets: Any = (out,) if single and out is not None else out
-        with self._lock:
-            try:
-                # Arrays that C can use in place skip the conversions, which outlast a short block.
-                plain = targets is None or type(targets) is tuple
-                arrays = plain and self._stream.process(block, taps, noise_var, known, targets)
-            except _core.RangeError:
-                arrays = None
-            if not arrays:
-                inputs = Inputs(self._settings, "block", block, taps, noise_var, known)
-                arrays = self._process_converted(inputs, out)
-        return arrays[0] if single else arrays
-
-    def _process_converted(self, inputs: Inputs, out: Any) -> tuple[Array, ...]:
-        symbols = self._stream.process_count(inputs.count)
-        views = None if out is None else self._outputs.views(out, symbols)
         try:
-            arrays = self._stream.process(
-                inputs.samples, inputs.taps, inputs.noise_var, inputs.known, None
-            )
-        except _core.RangeError as error:
-            raise inputs.range_error(error) from None
-        assert arrays is not None
+            # Arrays that C can use in place skip the conversions, which outlast a short block.
+            result = self._stream.process(block, taps, noise_var, known, out)
+        except _core.RangeError:
+            result = None
+        if result is None:
+            inputs = Inputs(self._settings, "block", block, taps, noise_var, known)
+            return self._process_converted(inputs, out)
+        return result
+
+    def _process_converted(self, inputs: Inputs, out: Any) -> Any:
+        arrays = inputs.samples, inputs.taps, inputs.noise_var, inputs.known
+        while True:
+            symbols = self._stream.process_count(inputs.count)
+            views = None if out is None else self._outputs.views(out, symbols)
+            try:
+                result = self._stream.process(*arrays, None, symbols)
+            except _core.RangeError as error:
+                raise inputs.range_error(error) from None
+            if result is not False:  # or else another thread's block came in between
+                break
+        assert result is not None
         if views is None:
-            return arrays
-        for view, array in zip(views, arrays, strict=True):
+            return result
+        for view, array in zip(views, [result] if self._outputs.single else result, strict=True):
             view[:] = array
-        return tuple(views)
+        return self._outputs.result(views)
 
     def flush(self, *, guard: bool = False) -> Any:
         """End the stream and return the symbols held back.
@@ -191,15 +188,11 @@ class Equalizer:
         symbols come out. The next block starts a new stream, on the latest taps and noise_var,
         or with the training again.
         """
-        guard = _checks.flag("guard", guard)
-        with self._lock:
-            arrays = self._stream.flush(guard)
-        return self._outputs.result(arrays)
+        return self._stream.flush(_checks.flag("guard", guard))
 
     def reset(self) -> None:
         """Drop the stream and return to the state just after construction."""
-        with self._lock:
-            self._stream.load(self._initial)
+        self._stream.load(self._initial)
 
     def copy(self) -> Equalizer:
         """Return an independent equalizer that continues exactly as this one would."""
@@ -218,8 +211,7 @@ class Equalizer:
 
         With `training` they are the estimate for the sample after the last symbol returned.
         """
-        with self._lock:
-            data = self._stream.taps()
+        data = self._stream.taps()
         if data is None:
             return None
         taps = np.frombuffer(data, self._settings.dtype).copy()
@@ -231,8 +223,7 @@ class Equalizer:
 
         With `training` it is an estimate, which includes the error of the taps.
         """
-        with self._lock:
-            data = self._stream.noise_var()
+        data = self._stream.noise_var()
         if data is None:
             return None
         values = np.frombuffer(data, self._settings.real_dtype)
@@ -255,13 +246,11 @@ class Equalizer:
             "training": None if self._training is None else self._training.tolist(),
             "output": outputs.names[0] if outputs.single else outputs.names,
         }
-        with self._lock:
-            stream = self._stream.save()
         return {
             "version": _STATE_VERSION,
             "arguments": arguments,
             "initial": self._initial,
-            "stream": stream,
+            "stream": self._stream.save(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -2,8 +2,10 @@
 
 import copy
 import pickle
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -17,6 +19,16 @@ N = 1500
 def pilots(rng, n):
     """Known values at a tenth of the positions: zeros, and values that are no QPSK point."""
     return np.where(rng.random(n) < 0.1, rng.choice([0, 1 + 0.25j, -0.5 - 1j], n), np.nan)
+
+
+@contextmanager
+def switch_interval(seconds):
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(seconds)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
 
 
 class TestBlocks:
@@ -340,3 +352,31 @@ class TestState:
         expected = [link.feed(alone).tobytes() for _ in range(60)]
         assert sorted(first.result() + second.result()) == sorted(expected)
         assert_identical(shared.flush(), alone.flush())
+
+    def test_threads_share_one_equalizer_through_conversions_and_out(self, rng):
+        link = draw(rng, 333, snr_db=7)
+        shared, alone = (link.equalizer(output="soft") for _ in range(2))
+
+        def work(_):
+            out = np.empty(2 * (333 + shared.latency), np.complex64)[::2]
+            return [link.feed(shared, out=out).tobytes() for _ in range(300)]
+
+        with switch_interval(1e-6), ThreadPoolExecutor(3) as pool:
+            results = [part for parts in pool.map(work, range(3)) for part in parts]
+        assert sorted(results) == sorted(link.feed(alone).tobytes() for _ in range(900))
+
+    def test_other_threads_run_during_a_call(self, rng):
+        equalizer = dfbe.Equalizer("qpsk", taps=TAPS, noise_var=1.0)
+        block = gaussian(rng, 400).astype(np.complex64)
+        ran, gate = [], threading.Lock()
+        other = threading.Thread(target=lambda: ran.append(gate.acquire()))
+        with switch_interval(1000):  # so that this thread never gives way unless a call does
+            with gate:
+                other.start()
+            for _ in range(50_000):
+                equalizer.process(block)
+                if ran:
+                    break
+            during = bool(ran)
+        other.join()
+        assert during
