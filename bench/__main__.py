@@ -19,7 +19,7 @@ def sections(arguments: argparse.Namespace) -> Iterator[tuple[str, str]]:
     yield "training", training.table(tuning)
     results = comparison.Results.measure(comparison.build(blocks, tuning), rounds)
     yield from results.tables()
-    times = latency.measure(blocks, min(rounds, 2))
+    times = latency.measure(blocks, min(rounds, 4))
     yield "latency", latency.table(times)
     yield "receiver", receiver.table(max(blocks // 4, 1) * harness.BLOCK_SIZE, min(rounds, 3))
     yield "targets", targets.table(results, times)

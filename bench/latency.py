@@ -12,6 +12,7 @@ import numpy as np
 from . import harness, page
 
 METHODS = {"beam": None, "aml": 10}  # and their windows
+TURN = 32  # blocks of one input at a time, so that a slow spell of the machine falls on all alike
 
 
 class Times(NamedTuple):
@@ -38,12 +39,15 @@ def measure(blocks: int, rounds: int) -> dict[tuple[str, str], Times]:
         for kind in inputs
     }
     times: dict[tuple[str, str], list[float]] = {key: [] for key in equalizers}
+    streams = {kind: list(each.copy().blocks()) for kind, each in inputs.items()}
     for _ in range(rounds):
-        for (method, kind), equalizer in equalizers.items():
-            for samples, taps in inputs[kind].blocks():
-                start = time.perf_counter()
-                equalizer.process(samples, taps=taps)
-                times[method, kind].append(1e6 * (time.perf_counter() - start))
+        for first in range(0, blocks, TURN):
+            for (method, kind), equalizer in equalizers.items():
+                for samples, taps in streams[kind][first : first + TURN]:
+                    start = time.perf_counter()
+                    equalizer.process(samples, taps=taps)
+                    times[method, kind].append(1e6 * (time.perf_counter() - start))
+        for equalizer in equalizers.values():
             equalizer.flush()
     return {
         key: Times(

@@ -7,7 +7,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from . import latency, page, training
-from .comparison import AML, BEAM, FADING, FIXED, LINEAR, SCIPY, SLOW, VARIANTS, VITERBI, Results
+from .comparison import (
+    AML,
+    BEAM,
+    FADING,
+    FIXED,
+    LINEAR,
+    SCIPY,
+    SLOW,
+    THREADS,
+    VARIANTS,
+    VITERBI,
+    Results,
+)
 
 CLIFF = 1.5 * (7 / 6) ** 2  # half as much again as the arithmetic grows from L=6 to L=7
 
@@ -68,17 +80,23 @@ def table(results: Results, times: Mapping[tuple[str, str], latency.Times]) -> s
         line("time at L=7 (no cliff)", "L=6", variant("L=6"), variant("L=7"), CLIFF, at_most=True),
         line("pure noise", "GNU Radio Viterbi", variant("pure noise"), viterbi, 5),
         line("blocks of 64, fixed taps", "SciPy", variant("blocks of 64, fixed taps"), scipy, 3),
-        line("batch, workers=2", "one worker", variant("batch, workers=2"), batch, 1.8),
-        line("two streams on two threads", first, variant("two streams on two threads"), beam, 1.8),
+        *(
+            line(many, one, speed(THREADS, many), speed(THREADS, one), 1.8)
+            for many, one in (
+                ("batch, workers=2", "batch, workers=1"),
+                ("two streams on two threads", "one stream"),
+            )
+        ),
         *(
             line(
-                f"beam, p50 time on {kind}",
+                f"{method}, p50 time on {kind}",
                 "signal",
-                times["beam", kind].p50,
-                times["beam", "signal"].p50,
+                times[method, kind].p50,
+                times[method, "signal"].p50,
                 1,
                 at_most=True,
             )
+            for method in latency.METHODS
             for kind in ("silence", "denormals")
         ),
     ]
