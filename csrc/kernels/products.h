@@ -51,20 +51,28 @@ INLINE const prior *prior_at(const products *all, int index)
 
 INLINE int last_chunk(int rows) { return (rows - 1) / CHUNK * CHUNK; }
 
-INLINE void load_chunk(products *all, int first, bool with_taps, int branches)
+INLINE observations load_chunk(products *all, int first, bool with_taps, int branches)
 {
-    read_chunk(&all->in, first, with_taps, all->chunk);
-    note_silence(&all->silence, first, chunk_rows(&all->in.fields, first), all->chunk, branches);
+    const fields *raw = &all->in.fields;
+    observations chunk = all->chunk;
+    /* Silence tends to last. It has no search to fetch input in, and its taps will be kept. */
+    if (RARELY(is_silent(all) && first + CHUNK < raw->most_rows)) {
+        prefetch_lines(all->preview, 2 * CHUNK);
+        if (all->silence.step)
+            chunk.taps = all->silence.taps + first * all->silence.step;
+    }
+    read_chunk(&all->in, first, with_taps, chunk);
+    note_silence(&all->silence, first, chunk_rows(raw, first), chunk, branches);
+    return chunk;
 }
 
 INLINE void sum_products(products *all, int count, band b, int length, int branches)
 {
-    const observations chunk = all->chunk;
     row *rows = all->rows;
     dfbe_preview *preview = all->preview;
     band_clear(b, length);
     for (int first = last_chunk(count); first >= 0; first -= CHUNK) {
-        load_chunk(all, first, true, branches);
+        const observations chunk = load_chunk(all, first, true, branches);
         for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
             observations now = observations_from(chunk, i, length, branches);
             prefetch_lines(preview, 2 * (length + 1) / 3);

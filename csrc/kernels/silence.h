@@ -44,7 +44,7 @@ NOINLINE void keep_silent_rows(silence *s, int first, int rows, observations chu
     }
     s->throughout = all;
     cvec *to = s->taps + first * s->step;
-    for (int i = 0, count = any ? rows * s->step : 0; i < count; i++)
+    for (int i = 0, count = any && to != chunk.taps ? rows * s->step : 0; i < count; i++)
         to[i] = c_copy(chunk.taps[i]);
 }
 
