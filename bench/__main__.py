@@ -7,7 +7,7 @@ import importlib.util
 import textwrap
 from collections.abc import Iterator
 
-from . import comparison, harness, latency, page, receiver, targets, training
+from . import comparison, harness, latency, page, receiver, scaling, targets, training
 
 
 def sections(arguments: argparse.Namespace) -> Iterator[tuple[str, str]]:
@@ -19,10 +19,12 @@ def sections(arguments: argparse.Namespace) -> Iterator[tuple[str, str]]:
     yield "training", training.table(tuning)
     results = comparison.Results.measure(comparison.build(blocks, tuning), rounds)
     yield from results.tables()
+    rates = scaling.measure(n, 6 * rounds)
+    yield "threads", scaling.table(rates, n)
     times = latency.measure(blocks, min(rounds, 4))
     yield "latency", latency.table(times)
     yield "receiver", receiver.table(max(blocks // 4, 1) * harness.BLOCK_SIZE, min(rounds, 3))
-    yield "targets", targets.table(results, times)
+    yield "targets", targets.table(results, times, rates)
     if arguments.write and importlib.util.find_spec("matplotlib"):
         from . import plot
 

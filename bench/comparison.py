@@ -10,18 +10,14 @@ from .harness import BLOCK_SIZE
 from .rows import Missing, Row
 
 FADING, FIXED, SLOW, TRELLIS, VARIANTS = "fading", "fixed", "slow", "trellis", "variants"
-THREADS = "threads"
 SCIPY, BEAM, AML = "SciPy LMMSE", "beam", "aml, Lf=10"
 LINEAR, VITERBI = "GNU Radio linear, 15 taps, frozen", "GNU Radio Viterbi, 256 states"
-# A row on two cores needs both to be undisturbed at once, which is rare on a shared machine.
-THREAD_ROUNDS = 20
 CAPTIONS = {
     FADING: "Per-sample taps at fd·Ts=1e-3",
     FIXED: "Fixed taps",
     SLOW: "Per-sample taps at fd·Ts=1e-4",
     TRELLIS: "Fixed taps at 10 dB, on an eighth as many symbols",
     VARIANTS: "beam on per-sample taps at fd·Ts=1e-3, unless the row says otherwise",
-    THREADS: f"The same, in a run of its own with {THREAD_ROUNDS} times the rounds",
 }
 
 Groups = dict[str, dict[str, Row | Missing]]
@@ -66,12 +62,6 @@ def build(blocks: int, tuning: training.Tuning) -> Groups:
             "pure noise": replace(rows.stream(noise), ber=None),
             "whole simulation: channel, noise, beam, counting": rows.simulation(n),
         },
-        THREADS: {
-            "one stream": rows.threads(fading, 1),
-            "two streams on two threads": rows.threads(fading, 2),
-            "batch, workers=1": rows.batch(n, workers=1),
-            "batch, workers=2": rows.batch(n, workers=2),
-        },
     }
 
 
@@ -83,9 +73,7 @@ class Results:
     @classmethod
     def measure(cls, groups: Groups, rounds: int) -> Results:
         flat = {f"{g}/{name}": row for g, group in groups.items() for name, row in group.items()}
-        threaded = {key: flat.pop(key) for key in list(flat) if key.startswith(f"{THREADS}/")}
-        speeds = rows.speeds(flat, rounds) | rows.speeds(threaded, THREAD_ROUNDS * rounds)
-        return cls(groups, speeds)
+        return cls(groups, rows.speeds(flat, rounds))
 
     def speed(self, group: str, name: str) -> float | None:
         """In Msym/s, or None if the row is missing."""

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from . import latency, page, training
+from . import latency, page, scaling, training
 from .comparison import (
     AML,
     BEAM,
@@ -15,7 +15,6 @@ from .comparison import (
     LINEAR,
     SCIPY,
     SLOW,
-    THREADS,
     VARIANTS,
     VITERBI,
     Results,
@@ -40,11 +39,17 @@ def line(
     return [case, against, f"{ratio:.2f}×", target, "met" if met else "**missed**"]
 
 
-def table(results: Results, times: Mapping[tuple[str, str], latency.Times]) -> str:
+def table(
+    results: Results, times: Mapping[tuple[str, str], latency.Times], rates: scaling.Rates
+) -> str:
     speed = results.speed
 
     def variant(name: str) -> float | None:
         return speed(VARIANTS, name)
+
+    def scaled(case: str, name: str) -> list[str]:
+        one, two, _ = rates.get(name, (None, None, ""))
+        return line(case, "one thread", two, one, 1.8)
 
     def fastest_adapting(group: str) -> float | None:
         found = [speed(group, peer) for peer in (training.GNU_RADIO, training.LIQUID)]
@@ -80,13 +85,8 @@ def table(results: Results, times: Mapping[tuple[str, str], latency.Times]) -> s
         line("time at L=7 (no cliff)", "L=6", variant("L=6"), variant("L=7"), CLIFF, at_most=True),
         line("pure noise", "GNU Radio Viterbi", variant("pure noise"), viterbi, 5),
         line("blocks of 64, fixed taps", "SciPy", variant("blocks of 64, fixed taps"), scipy, 3),
-        *(
-            line(many, one, speed(THREADS, many), speed(THREADS, one), 1.8)
-            for many, one in (
-                ("batch, workers=2", "batch, workers=1"),
-                ("two streams on two threads", "one stream"),
-            )
-        ),
+        scaled("batch, workers=2", scaling.BATCH),
+        scaled("two streams on two threads", scaling.STREAMS),
         *(
             line(
                 f"{method}, p50 time on {kind}",

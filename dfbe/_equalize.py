@@ -17,7 +17,7 @@ from dfbe._outputs import Outputs
 from dfbe._settings import Settings, length_of
 
 _MAX_WORKERS = 1024
-_LEAST_SHARE = 32_768  # samples that make a call's set-up negligible
+_LEAST_SHARE = 131_072  # samples that make a call's set-up negligible
 
 
 def equalize(
