@@ -59,6 +59,10 @@ def build(blocks: int, tuning: training.Tuning) -> Groups:
             "AVX-512": rows.stream_on("avx512", fading),
             "AVX2": rows.stream_on("avx2", fading),
             **{f"L={k}": rows.stream(harness.draw_link(n // 2, length=k)) for k in (6, 7, 16)},
+            **{
+                f"aml, L={k}": rows.stream(harness.draw_link(n // 4, length=k), "aml")
+                for k in (6, 7)
+            },
             "pure noise": replace(rows.stream(noise), ber=None),
             "whole simulation: channel, noise, beam, counting": rows.simulation(n),
         },

@@ -20,7 +20,8 @@ from .comparison import (
     Results,
 )
 
-CLIFF = 1.5 * (7 / 6) ** 2  # half as much again as the arithmetic grows from L=6 to L=7
+# Half as much again as the arithmetic grows from L=6 to L=7. aml's window grows too.
+CLIFF, AML_CLIFF = 1.5 * (7 / 6) ** 2, 1.5 * (7 / 6) ** 3
 
 
 def line(
@@ -83,6 +84,14 @@ def table(
         line("AVX2", "AVX-512", variant("AVX2"), variant("AVX-512"), 0.5),
         line("time at L=16", "L=5", beam, variant("L=16"), 10, at_most=True),
         line("time at L=7 (no cliff)", "L=6", variant("L=6"), variant("L=7"), CLIFF, at_most=True),
+        line(
+            "aml, time at L=7",
+            "L=6",
+            variant("aml, L=6"),
+            variant("aml, L=7"),
+            AML_CLIFF,
+            at_most=True,
+        ),
         line("pure noise", "GNU Radio Viterbi", variant("pure noise"), viterbi, 5),
         line("blocks of 64, fixed taps", "SciPy", variant("blocks of 64, fixed taps"), scipy, 3),
         scaled("batch, workers=2", scaling.BATCH),

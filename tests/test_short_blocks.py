@@ -17,7 +17,7 @@ def assert_same_as_full_lanes(link, known=None, **options):
 
 
 @pytest.mark.parametrize("fixed", [False, True], ids=["fading", "fixed"])
-@pytest.mark.parametrize("length", [1, 2, 3, 5, 6, 7, 12])
+@pytest.mark.parametrize("length", [1, 2, 3, 5, 6, 7, 8, 13])
 @pytest.mark.parametrize(
     ("constellation", "snr_db"),
     [("bpsk", 3), ("qpsk", 0), ("qpsk", 9), ("8psk", 12), ("16qam", 15), ([0, 1], 8)],

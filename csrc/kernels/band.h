@@ -79,12 +79,38 @@ static void band_init(band *b, dfbe_engine *engine)
         CALL(__VA_ARGS__, length);                                                                 \
     }
 
-/* Calls kernel(arguments..., band, L, branches). With a constant L on one branch the band is
- * local, and stays in registers. */
+/* Whether the band can be local and stay in registers: on one branch, with a constant L. */
+#define SHORT_CASE(L, unused) length == L ||
+INLINE bool is_short(const dfbe_engine *engine)
+{
+    const int length = engine->config.channel_length;
+    (void)length;
+    return engine->config.branches == 1 && (UNROLLED_CASES(SHORT_CASE, 0) false);
+}
+
+#define LOCAL_BAND(L)                                                                              \
+    cvec gram[L * L], matched[L], taps[L];                                                         \
+    const band local = {gram, matched, taps}
+
+/* Calls kernel(arguments..., band, L), if the channel is short. */
+#define SHORT_BAND_CASE(L, ...)                                                                    \
+    case L: {                                                                                      \
+        LOCAL_BAND(L);                                                                             \
+        CALL(__VA_ARGS__, local, L);                                                               \
+        break;                                                                                     \
+    }
+#define WITH_SHORT_BAND(engine, ...)                                                               \
+    switch ((engine)->config.channel_length) {                                                     \
+        UNROLLED_CASES(SHORT_BAND_CASE, __VA_ARGS__)                                               \
+    default: /* never; it keeps the arguments in use where no L is unrolled */                     \
+        if (false)                                                                                 \
+            CALL(__VA_ARGS__, (band){0}, 2);                                                       \
+    }
+
+/* Calls kernel(arguments..., band, L, branches), with the `spare` band unless it is short. */
 #define BAND_CASE(L, ...)                                                                          \
     case L: {                                                                                      \
-        cvec gram[L * L], matched[L], taps[L];                                                     \
-        const band local = {gram, matched, taps};                                                  \
+        LOCAL_BAND(L);                                                                             \
         CALL(__VA_ARGS__, local, L, 1);                                                            \
         break;                                                                                     \
     }

@@ -1,4 +1,5 @@
-/* Reads the queued jobs as the rows of G = H^H H and y = H^H r, with their symbols' priors. */
+/* The rows of G = H^H H and y = H^H r for the queued jobs, with their symbols' priors. sweep.h
+ * fills and factors them. */
 #pragma once
 
 #include "band.h"
@@ -8,26 +9,33 @@ typedef struct products {
     reader in;
     band band;
     dfbe_preview *preview;
-    observations chunk;
+    observations chunk; /* for a long channel, with room for the rows after it too */
     silence silence;
-    row *rows;     /* without their inverses */
-    cvec *matched; /* y alone, on a steady channel */
-    prior *priors; /* those before `data_rows` are not stored */
-    prior *data;   /* theirs */
+    row *rows;       /* without their inverses */
+    cvec *matched;   /* y alone, on a steady channel */
+    cvec *estimates; /* of a long channel's factored rows */
+    prior *priors;   /* those before `data_rows` are not stored */
+    prior *data;     /* theirs */
     int data_rows;
 } products;
+
+/* Through how many rows a long channel's chunk slides before it starts again. */
+INLINE int sliding_rows(int length) { return (length / CHUNK + 2) * CHUNK; }
 
 /* `rows` has room for a job's rows. */
 static void products_init(products *all, dfbe_engine *engine, row *rows)
 {
     const size_t count = (size_t)(engine->plan.segment + engine->plan.lookahead);
+    const int length = engine->config.channel_length;
     reader_init(&all->in, engine);
     band_init(&all->band, engine);
-    all->chunk = allocate_observations(engine, CHUNK);
+    all->chunk =
+        allocate_observations(engine, is_short(engine) ? CHUNK : sliding_rows(length) + length);
     all->preview = &engine->preview;
     silence_init(&all->silence, engine, (int)count);
     all->rows = rows;
     all->matched = dfbe_allocate(engine, count, sizeof(cvec));
+    all->estimates = dfbe_allocate(engine, count + (size_t)length, sizeof(cvec));
     all->priors = dfbe_allocate(engine, count, sizeof(prior));
     if ((all->data = dfbe_allocate(engine, 1, sizeof(prior))))
         *all->data = data_prior(engine);
@@ -51,86 +59,10 @@ INLINE const prior *prior_at(const products *all, int index)
 
 INLINE int last_chunk(int rows) { return (rows - 1) / CHUNK * CHUNK; }
 
-INLINE observations load_chunk(products *all, int first, bool with_taps, int branches)
+INLINE void load_chunk(products *all, int first, bool with_taps, observations to, int branches)
 {
-    const fields *raw = &all->in.fields;
-    observations chunk = all->chunk;
-    /* Silence tends to last. It has no search to fetch input in, and its taps will be kept. */
-    if (RARELY(is_silent(all) && first + CHUNK < raw->most_rows)) {
+    if (RARELY(is_silent(all))) /* there will be no search to fetch input in */
         prefetch_lines(all->preview, 2 * CHUNK);
-        if (all->silence.step)
-            chunk.taps = all->silence.taps + first * all->silence.step;
-    }
-    read_chunk(&all->in, first, with_taps, chunk);
-    note_silence(&all->silence, first, chunk_rows(raw, first), chunk, branches);
-    return chunk;
-}
-
-INLINE void sum_products(products *all, int count, band b, int length, int branches)
-{
-    row *rows = all->rows;
-    dfbe_preview *preview = all->preview;
-    band_clear(b, length);
-    for (int first = last_chunk(count); first >= 0; first -= CHUNK) {
-        const observations chunk = load_chunk(all, first, true, branches);
-        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
-            observations now = observations_from(chunk, i, length, branches);
-            prefetch_lines(preview, 2 * (length + 1) / 3);
-            clear_oldest(b, length); /* here, the compiler knows that they are zeros */
-            for (int branch = 1; branch < branches; branch++, now.taps += length)
-                absorb(b, now.taps, *now.samples++, length);
-            const cvec sample = c_copy(*now.samples);
-            absorb_lines(b, now.taps, sample, 0, 1, 0, length);
-            write_line(b, row_at(rows, first + i, length), length);
-            absorb_lines(b, now.taps, sample, 1, length, 1, length);
-        }
-    }
-}
-
-/* Fills in the rows and priors, from the samples before row `count`. */
-NOINLINE void form_products(products *all, int count)
-{
-    const reader *in = &all->in;
-    all->data_rows = in->fields.varies[FIELD_KNOWN] ? 0 : in->shared_sent;
-    for (int first = all->data_rows; first < count; first += CHUNK)
-        read_priors(in, first, all->priors + first);
-    WITH_BAND(in->engine, all->band, sum_products, all, count)
-}
-
-INLINE void clear_matched(band b, int length)
-{
-    for (int i = 0; i < length; i++)
-        b.matched[i] = c_zero();
-}
-
-INLINE void filter_samples(products *all, band b, int length, int branches)
-{
-    reader *in = &all->in;
-    const cvec *raw = (const cvec *)in->fields.plane[FIELD_TAPS], *samples = all->chunk.samples;
-    cvec *matched = all->matched;
-    clear_matched(b, length);
-    weigh_taps(in, raw, in->usual_weight[0], length, b.taps);
-    for (int first = last_chunk(in->fields.most_rows); first >= 0; first -= CHUNK) {
-        load_chunk(all, first, false, branches);
-        for (int i = chunk_rows(&in->fields, first) - 1; i >= 0; i--) {
-            prefetch_lines(all->preview, 2);
-            for (int branch = 0; branch < branches; branch++) {
-                if (branches > 1)
-                    weigh_taps(in, raw + branch * length, in->usual_weight[branch], length, b.taps);
-                for (int l = 0; l < length; l++)
-                    b.matched[l] =
-                        c_add_inner(b.matched[l], b.taps[l], samples[i * branches + branch]);
-            }
-            matched[first + i] = c_copy(b.matched[0]);
-            for (int l = 1; l < length; l++)
-                b.matched[l - 1] = c_copy(b.matched[l]);
-            b.matched[length - 1] = c_zero();
-        }
-    }
-}
-
-/* On a steady channel G repeats. This gives `matched` the bits that form_products gives y. */
-NOINLINE void match_steady(products *all)
-{
-    WITH_BAND(all->in.engine, all->band, filter_samples, all)
+    read_chunk(&all->in, first, with_taps, to);
+    note_silence(&all->silence, first, chunk_rows(&all->in.fields, first), to, branches);
 }

@@ -5,10 +5,13 @@
 
 #include "reader.h"
 
+/* With more taps than this in a row, serial feedback costs little beside the factorization. */
+enum { MOST_KEPT_TAPS = 32 };
+
 typedef struct silence {
     unsigned *lanes;     /* [rows]: those whose samples are zero */
     unsigned throughout; /* the lanes that have been silent in every row */
-    cvec *taps;          /* [rows][branches][L]: filled where any lane is silent */
+    cvec *taps;          /* [rows][branches][L]: filled where any lane is silent; or NULL */
     int step;            /* from row to row of `taps`; 0 if they are steady */
     int branches;
 } silence;
@@ -17,7 +20,8 @@ static void silence_init(silence *s, dfbe_engine *engine, int rows)
 {
     const size_t width = (size_t)(engine->config.branches * engine->config.channel_length);
     s->lanes = dfbe_allocate(engine, (size_t)(rows + CHUNK), sizeof(unsigned));
-    s->taps = dfbe_allocate(engine, (size_t)rows * width, sizeof(cvec));
+    s->taps =
+        width > MOST_KEPT_TAPS ? NULL : dfbe_allocate(engine, (size_t)rows * width, sizeof(cvec));
     s->branches = engine->config.branches;
 }
 
@@ -26,8 +30,8 @@ static void silence_open(silence *s, const reader *in)
     const int length = in->engine->config.channel_length;
     const cvec *raw = (const cvec *)in->fields.plane[FIELD_TAPS];
     s->throughout = ALL_LANES;
-    s->step = is_steady(in) ? 0 : s->branches * length;
-    for (int b = 0; b < s->branches && !s->step; b++)
+    s->step = is_steady(in) || !s->taps ? 0 : s->branches * length;
+    for (int b = 0; b < s->branches && s->taps && !s->step; b++)
         weigh_taps(in, raw + b * length, in->usual_weight[b], length, s->taps + b * length);
 }
 
@@ -43,8 +47,10 @@ NOINLINE void keep_silent_rows(silence *s, int first, int rows, observations chu
         all &= lanes;
     }
     s->throughout = all;
+    if (!any || !s->step)
+        return;
     cvec *to = s->taps + first * s->step;
-    for (int i = 0, count = any && to != chunk.taps ? rows * s->step : 0; i < count; i++)
+    for (int i = 0, count = to != chunk.taps ? rows * s->step : 0; i < count; i++)
         to[i] = c_copy(chunk.taps[i]);
 }
 

@@ -10,13 +10,13 @@
  */
 #pragma once
 
-#include "../kernels/factor.h"
 #include "../kernels/feedback.h"
+#include "../kernels/sweep.h"
 
 typedef struct aml {
     products products;
     feedback fb;
-    row *factors; /* on a steady channel: the rows of one window */
+    row *factors; /* the rows of one window, if the channel is steady or long */
     int window;
 } aml;
 
@@ -33,8 +33,8 @@ static dfbe_status aml_prepare(dfbe_engine *engine, dfbe_error *error)
         /* A window's row takes the place of its first products, which no later one needs. */
         feedback_init(&m->fb, engine, segment + lookahead, 0);
         products_init(&m->products, engine, m->fb.rows);
-        m->fb.silence = &m->products.silence;
-        m->factors = allocate_rows(engine, window);
+        m->fb.silence = m->products.silence.taps ? &m->products.silence : NULL;
+        m->factors = allocate_rows(engine, window + length);
         m->window = window;
     }
     return DFBE_OK;
@@ -59,7 +59,7 @@ INLINE void aml_window(const products *all, int k, int size, bool plain, band b,
     int j = size - 1;
     pivot at =
         pivot_after(b.gram[0].re, row_at(first, j, length), plain ? NULL : prior_at(all, k + j));
-    for (; j >= length - 1 && j > 0; j--)
+    for (; j >= length - 1; j--)
         at = factor_step(b, at, all, k + j, plain, false, NULL, length, length);
     /* Near symbol k, the rows of the symbols before it need no updates. */
     UNROLL for (int near = length - 2; near > 0; near--)
@@ -73,9 +73,8 @@ INLINE void aml_window(const products *all, int k, int size, bool plain, band b,
 
 /* The windows of the symbols before `end`, which hold only data of zero mean. If they are `silent`,
  * the compiler drops the work on y. */
-INLINE void aml_plain_windows(const aml *m, int end, bool silent, band b, int length, int branches)
+INLINE void aml_plain_windows(const aml *m, int end, bool silent, band b, int length)
 {
-    (void)branches;
     const products all = m->products;
     for (int k = 0, window = m->window; k < end; k++) {
         band_clear(b, length);
@@ -87,9 +86,8 @@ INLINE void aml_plain_windows(const aml *m, int end, bool silent, band b, int le
 }
 
 /* The windows from symbol `first` on. */
-INLINE void aml_windows(const aml *m, int first, int count, band b, int length, int branches)
+INLINE void aml_windows(const aml *m, int first, int count, band b, int length)
 {
-    (void)branches;
     const products *all = &m->products;
     const bool with_means = has_means(&all->in);
     for (int k = first, symbols = longest_job(all->in.engine); k < symbols; k++) {
@@ -97,6 +95,38 @@ INLINE void aml_windows(const aml *m, int first, int count, band b, int length, 
         if (with_means)
             aml_cancel_beyond(all, k + m->window, count, b, length);
         aml_window(all, k, dfbe_min(m->window, count - k), false, b, length);
+    }
+}
+
+static void aml_short_windows(const aml *m, int count)
+{
+    const reader *in = &m->products.in;
+    const int room = dfbe_min(in->shared_sent - m->window + 1, longest_job(in->engine));
+    const int plain = has_means(in) ? 0 : dfbe_max(room, 0);
+    if (is_silent(&m->products)) {
+        WITH_SHORT_BAND(in->engine, aml_plain_windows, m, plain, true)
+    } else {
+        WITH_SHORT_BAND(in->engine, aml_plain_windows, m, plain, false)
+    }
+    WITH_SHORT_BAND(in->engine, aml_windows, m, plain, count)
+}
+
+/* Here the symbols after the window pass for known ones, at their means. */
+static void aml_long_windows(const aml *m, int count)
+{
+    const products *all = &m->products;
+    const int length = all->in.engine->config.channel_length;
+    for (int k = 0, symbols = longest_job(all->in.engine); k < symbols; k++) {
+        const int size = dfbe_min(m->window, count - k);
+        const int beyond = has_means(&all->in) ? dfbe_min(length - 1, count - k - size) : 0;
+        for (int j = size; j < size + beyond; j++) {
+            row *known = row_at(m->factors, j, length);
+            memcpy(known, row_at(all->rows, k + j, length), row_size(length));
+            known->inverse = v_zero();
+            all->estimates[j] = prior_at(all, k + j)->mean;
+        }
+        factor_long(all, k, size, beyond, m->factors);
+        memcpy(row_at(all->rows, k, length), m->factors, row_size(length));
     }
 }
 
@@ -135,20 +165,12 @@ static void aml_run(dfbe_engine *engine)
     const int count = products_open(all), length = engine->config.channel_length;
     if (is_steady(&all->in) && jobs_are_whole(engine) && !has_means(&all->in)) {
         form_products(all, m->window + length - 1);
-        band_clear(all->band, length);
-        factor_run(all->band, all, m->window, m->factors, length);
+        factor_products(all, &(const pieces){.lanes = 1, .rows = m->window}, m->factors);
         match_steady(all);
         WITH_BAND(engine, all->band, aml_steady_windows, m)
     } else {
         form_products(all, count);
-        const int room = dfbe_min(all->in.shared_sent - m->window + 1, longest_job(engine));
-        const int plain = has_means(&all->in) ? 0 : dfbe_max(room, 0);
-        if (is_silent(all)) {
-            WITH_BAND(engine, all->band, aml_plain_windows, m, plain, true)
-        } else {
-            WITH_BAND(engine, all->band, aml_plain_windows, m, plain, false)
-        }
-        WITH_BAND(engine, all->band, aml_windows, m, plain, count)
+        (is_short(engine) ? aml_short_windows : aml_long_windows)(m, count);
     }
     if (engine->refused)
         return;

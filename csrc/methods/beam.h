@@ -6,9 +6,9 @@
  */
 #pragma once
 
-#include "../kernels/factor.h"
 #include "../kernels/rivals.h"
 #include "../kernels/search.h"
+#include "../kernels/sweep.h"
 
 typedef struct beam {
     pieces pieces;
@@ -43,10 +43,10 @@ static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
 
     beam *m = engine->work = dfbe_allocate(engine, 1, sizeof *m);
     if (m) {
-        feedback_init(&m->fb, engine, segment + lookahead + SCOUT_REACH + length,
+        feedback_init(&m->fb, engine, segment + lookahead + SCOUT_REACH + 2 * length,
                       beam_threshold(config->survivors));
         products_init(&m->products, engine, m->fb.rows);
-        m->fb.silence = &m->products.silence;
+        m->fb.silence = m->products.silence.taps ? &m->products.silence : NULL;
         search_init(&m->search, &m->fb, &m->pieces, segment + lookahead);
         m->factored_for = dfbe_allocate(engine,
                                         m->products.in.fields.width[FIELD_TAPS] +
@@ -56,29 +56,6 @@ static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
         rivals_init(&m->rivals, &m->fb, segment + lookahead);
     }
     return DFBE_OK;
-}
-
-/* Each round through a job's pieces makes one more of them exact, from the last. */
-INLINE void beam_factor(const beam *m, band b, int length, int branches)
-{
-    (void)branches;
-    band_clear(b, length);
-    for (int round = 0; round < m->pieces.lanes; round++) {
-        if (round)
-            hand_back(&m->pieces, b, true, length);
-        factor_run(b, &m->products, m->pieces.rows, m->fb.rows, length);
-    }
-}
-
-INLINE void beam_refactor(const beam *m, band b, int length, int branches)
-{
-    (void)branches;
-    clear_matched(b, length);
-    for (int round = 0; round < m->pieces.lanes; round++) {
-        if (round)
-            hand_back(&m->pieces, b, false, length);
-        refactor_run(b, &m->products, m->pieces.rows, m->fb.rows, length);
-    }
 }
 
 /* Returns whether the rows hold the factors for the queued jobs, and notes what they will hold. */
@@ -100,24 +77,19 @@ static bool keeps_factors(beam *m, const dfbe_plan *plan)
     return steady && same;
 }
 
-NOINLINE void beam_sweep(beam *m, const dfbe_engine *engine, int rows)
+static void beam_sweep(beam *m, const dfbe_engine *engine, int rows)
 {
     products *all = &m->products;
+    const int length = engine->config.channel_length;
     if (keeps_factors(m, &engine->plan)) {
-        match_steady(all);
-        if (is_silent(all) && !has_means(&all->in)) {
-            for (int k = 0; k < m->pieces.rows; k++)
-                row_at(m->fb.rows, k, engine->config.channel_length)->matched = c_zero();
-        } else {
-            WITH_BAND(engine, all->band, beam_refactor, m)
-        }
-    } else {
-        /* Pieces go over their products again and again, so those need a place of their own. */
-        const int skip = m->pieces.lanes > 1 ? m->pieces.rows + SCOUT_REACH : 0;
-        all->rows = row_at(m->fb.rows, skip, engine->config.channel_length);
-        form_products(all, rows);
-        WITH_BAND(engine, all->band, beam_factor, m)
+        sweep_steady(all, &m->pieces, m->fb.rows);
+        return;
     }
+    /* Pieces go over their products again and again, so those need a place of their own. */
+    const int skip = m->pieces.lanes > 1 ? m->pieces.rows + SCOUT_REACH + length : 0;
+    all->rows = row_at(m->fb.rows, skip, length);
+    form_products(all, rows);
+    factor_products(all, &m->pieces, m->fb.rows);
 }
 
 static void beam_run(dfbe_engine *engine)

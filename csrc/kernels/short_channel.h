@@ -1,7 +1,30 @@
-/* Factors rows of products. The band holds only what the later symbols take away from them. */
+/* Products and their factorization on one branch, with the band in registers. While it factors,
+ * the band holds only what the later symbols take away from the products. */
 #pragma once
 
 #include "products.h"
+
+INLINE void sum_short_products(products *all, int count, band b, int length)
+{
+    row *rows = all->rows;
+    dfbe_preview *preview = all->preview;
+    band_clear(b, length);
+    for (int first = last_chunk(count); first >= 0; first -= CHUNK) {
+        observations chunk = all->chunk;
+        /* Silence tends to last, and then its taps can go straight to where they are kept. */
+        if (RARELY(is_silent(all) && all->silence.step && first != last_chunk(count)))
+            chunk.taps = all->silence.taps + first * all->silence.step;
+        load_chunk(all, first, true, chunk, 1);
+        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
+            const cvec *taps = chunk.taps + i * length, sample = c_copy(chunk.samples[i]);
+            prefetch_lines(preview, 2 * (length + 1) / 3);
+            clear_oldest(b, length); /* here, the compiler knows that they are zeros */
+            absorb_lines(b, taps, sample, 0, 1, 0, length);
+            write_line(b, row_at(rows, first + i, length), length);
+            absorb_lines(b, taps, sample, 1, length, 1, length);
+        }
+    }
+}
 
 /* Adds a row of G and y, but for its gain, which is in the pivot. */
 INLINE void absorb_products(band b, const row *from, int length)
@@ -10,8 +33,7 @@ INLINE void absorb_products(band b, const row *from, int length)
     b.matched[0] = c_add(b.matched[0], from->matched);
     for (int j = 1; j < length - 1; j++)
         b.gram[j] = c_add(b.gram[j], couplings(from)[j - 1]);
-    if (length > 1) /* no later symbol reaches this far */
-        b.gram[length - 1] = c_copy(couplings(from)[length - 2]);
+    b.gram[length - 1] = c_copy(couplings(from)[length - 2]); /* no later symbol reaches so far */
 }
 
 /* pivot_of for a row of products, less what is `taken`, in an order that waits least for that. A
@@ -54,27 +76,5 @@ INLINE void factor_run(band b, const products *from, int end, row *rows, int len
     for (; n >= 0; n--) {
         prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, true, rows, length, length);
-    }
-}
-
-/* What factor_step does to y, given the row's factors. Returns the row's matched value. */
-INLINE cvec refactor_step(band b, cvec product, const row *factored, const prior *p, int length)
-{
-    const cvec matched = c_add(b.matched[0], product);
-    const cvec estimate = posterior_mean(matched, (pivot){factored->gain, factored->inverse}, p);
-    for (int i = 1; i < length; i++)
-        b.matched[i - 1] = c_sub_inner(b.matched[i], couplings(factored)[i - 1], estimate);
-    b.matched[length - 1] = c_zero();
-    return matched;
-}
-
-/* factor_run on a steady channel, when the rows' factors are still right. */
-INLINE void refactor_run(band b, const products *from, int end, row *rows, int length)
-{
-    const prior *p = has_means(&from->in) ? from->data : NULL;
-    const cvec *matched = from->matched;
-    for (int n = end - 1; n >= 0; n--) {
-        row *r = row_at(rows, n, length);
-        r->matched = refactor_step(b, matched[n], r, p, length);
     }
 }
