@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,9 @@ from dfbe._constellation import Constellation
 from dfbe._inputs import Inputs
 from dfbe._outputs import Outputs
 from dfbe._settings import Settings, length_of
+from dfbe._workers import share_out
 
 _MAX_WORKERS = 1024
-_LEAST_SHARE = 131_072  # samples that make a call's set-up negligible
 
 
 def equalize(
@@ -123,37 +122,7 @@ def equalize(
         if workers == 1:
             run(0, frames)
         elif workers:
-            _share_out(run, frames, inputs.count, workers)
+            share_out(run, frames, inputs.count, workers)
     except _core.RangeError as error:
         raise inputs.range_error(error) from None
     return outputs.result(arrays)
-
-
-def _share_out(run: Callable[[int, int], None], frames: int, length: int, workers: int) -> None:
-    """Call `run` on ranges of frames, which shrink so that slow and fast threads end together."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    least = min(-(-_LEAST_SHARE // max(length, 1)), -(-frames // workers))
-    shares: deque[tuple[int, int]] = deque()
-    start = 0
-    while start < frames:
-        stop = min(start + max((frames - start) // (2 * workers), least), frames)
-        shares.append((start, stop))
-        start = stop
-
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    share = shares.popleft()
-                except IndexError:
-                    return
-                run(*share)
-        finally:
-            shares.clear()
-
-    with ThreadPoolExecutor(workers - 1) as pool:
-        futures = [pool.submit(work) for _ in range(workers - 1)]
-        work()
-        for future in futures:
-            future.result()

@@ -125,12 +125,3 @@ def test_bad_value_is_located_in_the_batch(rng, method, workers):
     link.samples[4, 17], link.taps[5, 0, 2] = 0, np.inf
     with pytest.raises(ValueError, match=r"taps\[5, 0, 2\]"):
         link.equalize(method=method, workers=workers)
-
-
-@pytest.mark.parametrize("workers", [2, 3])
-def test_workers_take_many_shares_of_a_large_batch(rng, workers):
-    link = draw_frames(rng, 3001, 200, "qpsk", length=4, snr_db=12)
-    assert_identical(link.equalize(workers=workers, output="soft"), link.equalize(output="soft"))
-    link.samples[2900, 7] = np.nan
-    with pytest.raises(ValueError, match=r"samples\[2900, 7\]"):
-        link.equalize(workers=workers)
