@@ -124,12 +124,15 @@ def pin_to_one_core() -> None:
 @contextmanager
 def all_cores() -> Iterator[None]:
     """Lift `pin_to_one_core` for a while."""
-    if sys.platform == "linux":
-        os.sched_setaffinity(0, CORES)
+    if sys.platform != "linux":
+        yield
+        return
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES)
     try:
         yield
     finally:
-        pin_to_one_core()
+        os.sched_setaffinity(0, before)
 
 
 def best_times(runs: Mapping[str, Callable[[], Iterable[object]]], rounds: int) -> dict[str, float]:

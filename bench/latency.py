@@ -12,7 +12,7 @@ import numpy as np
 from . import harness, page
 
 METHODS = {"beam": None, "aml": 10}  # and their windows
-TURN = 32  # blocks of one input at a time, so that a slow spell of the machine falls on all alike
+TURN = 8  # blocks of one input at a time, so that a slow spell of the machine falls on all alike
 
 
 class Times(NamedTuple):
@@ -28,10 +28,10 @@ def measure(blocks: int, rounds: int) -> dict[tuple[str, str], Times]:
     link = harness.draw_link(blocks * harness.BLOCK_SIZE)
     inputs = {
         "signal": link,
-        "pure noise": link.pure_noise(),
-        "noise floor": replace(link, samples=harness.noise(len(link.samples), 15)),
         "silence": replace(link, samples=0 * link.samples),
         "denormals": replace(link, samples=link.samples * np.float32(1e-40)),
+        "pure noise": link.pure_noise(),
+        "noise floor": replace(link, samples=harness.noise(len(link.samples), 15)),
     }
     equalizers = {
         (method, kind): inputs[kind].equalizer(method, window=window)
