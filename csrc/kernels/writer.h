@@ -65,6 +65,15 @@ static void restore_known(real (*to)[2], const dfbe_job *job)
             memcpy(to[k], known + 2 * k, sizeof *to);
 }
 
+/* LANES consecutive values of each lane from `group` on. */
+INLINE void turn_values(vec *turned, const vec *values, int group)
+{
+    const real *from[LANES];
+    for (int i = 0; i < LANES; i++)
+        from[i] = (const real *)(values + i);
+    v_transpose(turned, from, (size_t)group);
+}
+
 /* Writes numbers `first` to `end` - 1 of every job's values, of which a symbol has `width`.
  * `values` starts at the first, and is read in whole groups of LANES. */
 NOINLINE void write_reals(const dfbe_engine *engine, real *output, int width, const vec *values,
@@ -79,19 +88,20 @@ NOINLINE void write_reals(const dfbe_engine *engine, real *output, int width, co
             to[i] = output + job[i].output * (size_t)width;
             whole = dfbe_min(whole, job[i].count * width);
         }
-        for (int at = first; at < end; at += LANES) {
-            const real *from[LANES];
+        int at = first;
+        for (; at + LANES <= whole; at += LANES) {
             vec turned[TRANSPOSE_WIDTH];
-            for (int i = 0; i < LANES; i++)
-                from[i] = (const real *)(values + (at - first) + i);
-            /* Stores that miss the cache wait for one another, and these do not. */
+            turn_values(turned, values + (at - first), group);
             UNROLL for (int i = 0; i < TRANSPOSE_WIDTH; i++)
-                PREFETCH_NEAR((uintptr_t)to[i] + (size_t)at * sizeof(real) + 3 * CACHE_LINE - 1);
-            v_transpose(turned, from, (size_t)group);
-            if (at + LANES <= whole) {
-                UNROLL for (int i = 0; i < TRANSPOSE_WIDTH; i++) v_store(to[i] + at, turned[i]);
-                continue;
+            {
+                /* Stores that miss the cache wait for one another, and prefetches do not. */
+                PREFETCH_NEAR((uintptr_t)(to[i] + at) + 3 * CACHE_LINE - 1);
+                v_store(to[i] + at, turned[i]);
             }
+        }
+        for (; at < end; at += LANES) {
+            vec turned[TRANSPOSE_WIDTH];
+            turn_values(turned, values + (at - first), group);
             for (int i = 0; i < jobs; i++) {
                 const int left = job[i].count * width - at;
                 if (left >= LANES)
