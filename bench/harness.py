@@ -17,6 +17,7 @@ import dfbe
 from dfbe import channel
 
 BLOCK_SIZE = 4096
+QUICK, QUICK_TURNS = 0.6, 4  # seconds, and turns in a round
 CORES = os.sched_getaffinity(0) if sys.platform == "linux" else set(range(os.cpu_count() or 1))
 
 # Asymmetric, with a closed eye and zeros on both sides of the unit circle.
@@ -138,11 +139,14 @@ def all_cores() -> Iterator[None]:
 def best_times(runs: Mapping[str, Callable[[], Iterable[object]]], rounds: int) -> dict[str, float]:
     """Return the fewest seconds that each run took to yield all its blocks.
 
-    The runs take turns, so a slow spell of the machine falls on all of them alike.
+    The runs take turns, so a slow spell of the machine falls on all of them alike. Such spells can
+    outlast many turns, so the runs that are quick get several turns in each round.
     """
     best = dict.fromkeys(runs, float("inf"))
-    for _ in range(rounds):
+    for turn in range(rounds * QUICK_TURNS):
         for name, run in runs.items():
+            if turn % QUICK_TURNS and best[name] > QUICK:
+                continue
             start = time.perf_counter()
             for _block in run():
                 pass
