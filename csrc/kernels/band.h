@@ -121,13 +121,18 @@ INLINE bool is_short(const dfbe_engine *engine)
         CALL(__VA_ARGS__, spare, (engine)->config.channel_length, (engine)->config.branches);      \
     }
 
+INLINE void clear_matched(band b, int length)
+{
+    for (int i = 0; i < length; i++)
+        b.matched[i] = c_zero();
+}
+
 INLINE void band_clear(band b, int length)
 {
-    for (int i = 0; i < length; i++) {
-        b.matched[i] = c_zero();
+    clear_matched(b, length);
+    for (int i = 0; i < length; i++)
         for (int j = i; j < length; j++)
             b.gram[i * length + j] = c_zero();
-    }
 }
 
 /* Adds the observation sample = sum over l of taps[l] s[n - l] + noise, and moves each line up by
@@ -162,16 +167,15 @@ typedef struct pivot {
     vec gain, inverse;
 } pivot;
 
-/* Rounding may leave the gain of a symbol that nothing observes just below zero. A NULL prior is
- * that of data with zero mean. */
+/* Rounding may leave the gain of a symbol that nothing observes just below zero. */
 INLINE pivot pivot_of(vec gain, const prior *p)
 {
-    const vec one = v_set(1), variance = p ? p->variance : one;
     gain = v_max(gain, v_zero());
-    return (pivot){gain, v_div(variance, v_fma(variance, gain, one))};
+    return (pivot){gain, v_div(p->variance, v_fma(p->variance, gain, v_set(1)))};
 }
 
-/* A symbol's posterior mean, were the earlier ones zero. */
+/* A symbol's posterior mean, were the earlier ones zero. Here and in write_pivot, a NULL prior is
+ * that of data with zero mean. */
 INLINE cvec posterior_mean(cvec matched, pivot at, const prior *p)
 {
     return p ? c_add_scaled(p->mean, c_sub_scaled(matched, p->mean, at.gain), at.inverse)

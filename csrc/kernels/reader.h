@@ -233,10 +233,10 @@ NOINLINE void read_priors(const reader *in, int first, prior *to)
 }
 
 /* Whether each job has its whole look-ahead, and none of it is a guard. */
-static bool jobs_are_whole(const dfbe_engine *engine)
+static bool jobs_are_whole(const dfbe_job *jobs, int count, const dfbe_plan *plan)
 {
     bool whole = true;
-    for (int lane = 0; lane < engine->job_count; lane++)
-        whole &= engine->jobs[lane].sent == engine->jobs[lane].count + engine->plan.lookahead;
+    for (const dfbe_job *job = jobs; job < jobs + count; job++)
+        whole &= job->sent == job->count + plan->lookahead;
     return whole;
 }

@@ -25,6 +25,9 @@ static void silence_init(silence *s, dfbe_engine *engine, int rows)
     s->branches = engine->config.branches;
 }
 
+/* What the feedback is given: nothing, if there are too many taps to keep. */
+INLINE const silence *silence_if_kept(const silence *s) { return s->taps ? s : NULL; }
+
 static void silence_open(silence *s, const reader *in)
 {
     const int length = in->engine->config.channel_length;

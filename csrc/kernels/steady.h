@@ -4,12 +4,6 @@
 
 #include "products.h"
 
-INLINE void clear_matched(band b, int length)
-{
-    for (int i = 0; i < length; i++)
-        b.matched[i] = c_zero();
-}
-
 INLINE void filter_samples(products *all, band b, int length, int branches)
 {
     reader *in = &all->in;

@@ -33,7 +33,7 @@ static dfbe_status aml_prepare(dfbe_engine *engine, dfbe_error *error)
         /* A window's row takes the place of its first products, which no later one needs. */
         feedback_init(&m->fb, engine, segment + lookahead, 0);
         products_init(&m->products, engine, m->fb.rows);
-        m->fb.silence = m->products.silence.taps ? &m->products.silence : NULL;
+        m->fb.silence = silence_if_kept(&m->products.silence);
         m->factors = allocate_rows(engine, window + length);
         m->window = window;
     }
@@ -163,7 +163,8 @@ static void aml_run(dfbe_engine *engine)
     aml *m = engine->work;
     products *all = &m->products;
     const int count = products_open(all), length = engine->config.channel_length;
-    if (is_steady(&all->in) && jobs_are_whole(engine) && !has_means(&all->in)) {
+    if (is_steady(&all->in) && jobs_are_whole(engine->jobs, engine->job_count, &engine->plan) &&
+        !has_means(&all->in)) {
         form_products(all, m->window + length - 1);
         factor_products(all, &(const pieces){.lanes = 1, .rows = m->window}, m->factors);
         match_steady(all);

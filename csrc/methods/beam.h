@@ -46,7 +46,7 @@ static dfbe_status beam_prepare(dfbe_engine *engine, dfbe_error *error)
         feedback_init(&m->fb, engine, segment + lookahead + SCOUT_REACH + 2 * length,
                       beam_threshold(config->survivors));
         products_init(&m->products, engine, m->fb.rows);
-        m->fb.silence = m->products.silence.taps ? &m->products.silence : NULL;
+        m->fb.silence = silence_if_kept(&m->products.silence);
         search_init(&m->search, &m->fb, &m->pieces, segment + lookahead);
         m->factored_for = dfbe_allocate(engine,
                                         m->products.in.fields.width[FIELD_TAPS] +
@@ -64,9 +64,10 @@ static bool keeps_factors(beam *m, const dfbe_plan *plan)
     const fields *in = &m->products.in.fields;
     const pieces *cut = &m->pieces;
     const int layout = cut->lanes > 1 ? cut->job_count : LANES;
-    bool steady = is_steady(&m->products.in), same = m->factored_jobs == layout;
+    bool steady = is_steady(&m->products.in) && jobs_are_whole(cut->jobs, cut->job_count, plan);
+    bool same = m->factored_jobs == layout;
     for (const dfbe_job *job = cut->jobs; job < cut->jobs + cut->job_count; job++)
-        steady &= job->count == plan->segment && job->sent == plan->segment + plan->lookahead;
+        steady &= job->count == plan->segment;
     vec *saved = m->factored_for;
     for (int f = FIELD_TAPS; f <= FIELD_NOISE && steady; saved += in->width[f++]) {
         same = same && memcmp(saved, in->plane[f], in->width[f] * sizeof(vec)) == 0;

@@ -70,7 +70,7 @@ static dfbe_status keep_training(dfbe_tracker *t, dfbe_engine *engine, dfbe_erro
                          count, t->length, least);
     if (!config->training)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "training is NULL");
-    const double high = 1e5 * engine->alphabet.scale;
+    const double high = engine->limit[FIELD_KNOWN];
     const size_t bad =
         engine->target->find_outside(config->training, 2 * count, -high, high, false);
     if (bad < 2 * count)
