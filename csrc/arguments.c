@@ -104,19 +104,28 @@ static dfbe_status check_llrs(const dfbe_engine *engine, unsigned feature, const
                      engine->config.method, lack, names);
 }
 
+/* Checks the engine's priors, if it has any, for `symbols` symbols from `first` on. */
+dfbe_status dfbe_check_priors(const dfbe_engine *engine, size_t first, size_t symbols,
+                              dfbe_error *error)
+{
+    if (!engine->priors)
+        return DFBE_OK;
+    const size_t bits = (size_t)engine->alphabet.bits, count = symbols * bits;
+    const char *priors = (const char *)engine->priors + first * bits * engine->real_size;
+    const size_t bad = engine->target->find_outside(priors, count, -INFINITY, INFINITY, false);
+    if (bad == count)
+        return DFBE_OK;
+    return dfbe_fail(error, DFBE_ERROR_VALUE, "priors[%zu] is nan, but must be a number",
+                     first * bits + bad);
+}
+
 dfbe_status dfbe_read_priors(dfbe_engine *engine, const void *priors, size_t symbols,
                              dfbe_error *error)
 {
     const dfbe_status status =
         priors ? check_llrs(engine, TAKES_PRIORS, "takes no priors", error) : DFBE_OK;
-    if (status || !priors)
-        return status;
-    const size_t count = symbols * (size_t)engine->alphabet.bits;
-    const size_t bad = engine->target->find_outside(priors, count, -INFINITY, INFINITY, false);
-    if (bad < count)
-        return dfbe_fail(error, DFBE_ERROR_VALUE, "priors[%zu] is nan, but must be a number", bad);
     engine->priors = priors;
-    return DFBE_OK;
+    return status ? status : dfbe_check_priors(engine, 0, symbols, error);
 }
 
 dfbe_status dfbe_read_output(dfbe_engine *engine, const dfbe_output *given, size_t symbols,

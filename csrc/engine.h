@@ -103,7 +103,7 @@ struct dfbe_engine {
     dfbe_preview preview;
     double limit[FIELD_COUNT]; /* the largest value that each field may hold */
     /* Checking samples and per-sample taps as they are read saves a pass over them. A call that
-     * is refused then must be undone, and made again with the checks first to say why. */
+     * is refused then must be undone, and its values checked in a pass after all to say why. */
     bool checks_late, refused;
 
     struct dfbe_block *blocks;
@@ -136,15 +136,12 @@ dfbe_status dfbe_check_field(const dfbe_engine *engine, int field, const void *d
 dfbe_status dfbe_read_input(const dfbe_engine *engine, const dfbe_input *input, size_t frames,
                             dfbe_field field[FIELD_COUNT], size_t frame_step[FIELD_COUNT],
                             dfbe_error *error);
+dfbe_status dfbe_check_priors(const dfbe_engine *engine, size_t first, size_t symbols,
+                              dfbe_error *error);
 dfbe_status dfbe_read_priors(dfbe_engine *engine, const void *priors, size_t symbols,
                              dfbe_error *error);
 dfbe_status dfbe_read_output(dfbe_engine *engine, const dfbe_output *output, size_t symbols,
                              dfbe_error *error);
-
-/* frames.c */
-/* dfbe_equalize in jobs of at most `segment` symbols, so that one short frame fills the lanes. */
-dfbe_status dfbe_equalize_cut(const dfbe_config *config, const dfbe_input *input, size_t frames,
-                              int guard, int segment, const dfbe_output *output, dfbe_error *error);
 
 /* schedule.c */
 /* Rows being cut into jobs. */

@@ -64,8 +64,15 @@ cdef extern from "dfbe.h" nogil:
     size_t dfbe_stream_save(const dfbe_stream *, void *, size_t)
     dfbe_status dfbe_stream_load(dfbe_stream *, const void *, size_t, dfbe_error *)
 
-    dfbe_status dfbe_equalize(const dfbe_config *, const dfbe_input *, size_t, int,
-                              const dfbe_output *, dfbe_error *)
+
+cdef extern from "../frames.h" nogil:
+    ctypedef struct dfbe_split:
+        size_t threads
+        size_t (*draw)(void *) noexcept nogil
+        void *context
+
+    dfbe_status dfbe_equalize_split(const dfbe_config *, const dfbe_input *, size_t, int,
+                                    const dfbe_split *, const dfbe_output *, dfbe_error *)
 
 
 cdef extern from "../stream.h" nogil:

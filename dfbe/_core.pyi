@@ -20,6 +20,9 @@ def methods() -> tuple[str, ...]: ...
 def available_isas() -> tuple[str, ...]: ...
 def default_isa() -> str: ...
 
+class Team:
+    def __init__(self, threads: int) -> None: ...
+
 class Config:
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Config:
         guard: bool,
         symbols: int,
         out: _Arrays,
+        team: Team,
     ) -> None: ...
 
 class Stream:

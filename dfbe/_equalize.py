@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dfbe._constellation import Constellation
 from dfbe._inputs import Inputs
 from dfbe._outputs import Outputs
 from dfbe._settings import Settings, length_of
-from dfbe._workers import share_out
+from dfbe._workers import run_together
 
 _MAX_WORKERS = 1024
 
@@ -102,27 +103,24 @@ def equalize(
         )
     arrays = outputs.allocate(symbols, inputs.batch)
     frames = math.prod(inputs.batch)
-    config = settings.to_core(outputs.layout)
-
-    def run(start: int, stop: int) -> None:
-        parts = tuple(array.reshape(frames, -1)[start:stop].ravel() for array in arrays)
-        config.equalize(
-            stop - start,
-            inputs.count,
-            inputs.frames(start, stop),
-            inputs.per_sample,
-            inputs.per_frame,
-            guard,
-            symbols,
-            parts,
-        )
-
     workers = min(workers, frames)
+    work = partial(
+        settings.to_core(outputs.layout).equalize,
+        frames,
+        inputs.count,
+        (inputs.samples, inputs.taps, inputs.noise_var, inputs.known, inputs.priors),
+        inputs.per_sample,
+        inputs.per_frame,
+        guard,
+        symbols,
+        tuple(array.ravel() for array in arrays),
+        _core.Team(workers),
+    )
     try:
         if workers == 1:
-            run(0, frames)
+            work()
         elif workers:
-            share_out(run, frames, inputs.count, workers)
+            run_together(work, workers)
     except _core.RangeError as error:
         raise inputs.range_error(error) from None
     return outputs.result(arrays)

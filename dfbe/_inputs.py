@@ -99,6 +99,8 @@ class Inputs:
                 f"got shape {array.shape}"
             )
         real = self._settings.real_dtype
+        if array.dtype == np.float64 and not array.ndim and 0 <= float(array) <= 1e38:
+            return np.array([float(array)] * self._settings.branches, real)  # spares two ufuncs
         if array.dtype != real and array.size and array.min() < 0:  # narrowing may round it to 0
             raise self.range_error(ValueError("noise_var must not be negative"))
         return self._compact(array, self._shape, _core.NOISE_VAR, real)
@@ -137,18 +139,8 @@ class Inputs:
         self.per_frame |= flag * per_frame
         self.per_sample |= flag * per_sample
         needed = (*(self.batch if per_frame else shape[:axis]), shape[axis], *full[axis + 1 :])
-        return contiguous(np.broadcast_to(array, needed), dtype)
-
-    def frames(self, start: int, stop: int) -> tuple[Array | None, ...]:
-        """Return the arrays for a range of the flattened frames."""
-        total = math.prod(self.batch)
-        arrays = (self.samples, self.taps, self.noise_var, self.known, self.priors)
-        flags = (_core.TAPS, _core.NOISE_VAR, _core.KNOWN)
-        varies = [True, *(self.per_frame & flag for flag in flags), True]
-        return tuple(
-            array.reshape(total, -1)[start:stop] if array is not None and per_frame else array
-            for array, per_frame in zip(arrays, varies, strict=True)
-        )
+        whole = array.size == math.prod(needed)  # broadcast_to takes as long as a short frame
+        return contiguous(array.reshape(needed) if whole else np.broadcast_to(array, needed), dtype)
 
     def range_error(self, cause: ValueError) -> ValueError:
         """Restate an error about a value with its index in the caller's own array."""

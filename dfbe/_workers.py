@@ -8,12 +8,10 @@ from __future__ import annotations
 
 import os
 import threading
-from collections import deque
 from collections.abc import Callable
 from queue import Empty, SimpleQueue
 
 _LINGER = 0.5  # seconds
-_LEAST_SHARE = 32_768  # samples that make a call's set-up small
 
 _Task = tuple[Callable[[], None], "SimpleQueue[BaseException | None]"]
 _idle: list[SimpleQueue[_Task]] = []  # the inboxes of the threads that wait
@@ -52,33 +50,8 @@ def _start(task: _Task) -> None:
         threading.Thread(target=_serve, args=(inbox,), name="dfbe-worker", daemon=True).start()
 
 
-def _shares(frames: int, length: int, workers: int) -> deque[tuple[int, int]]:
-    """Ranges of frames, which shrink so that slow and fast threads end together."""
-    least = min(-(-_LEAST_SHARE // max(length, 1)), -(-frames // workers))
-    shares: deque[tuple[int, int]] = deque()
-    start = 0
-    while start < frames:
-        stop = min(start + max(2 * (frames - start) // (3 * workers), least), frames)
-        shares.append((start, stop))
-        start = stop
-    return shares
-
-
-def share_out(run: Callable[[int, int], None], frames: int, length: int, workers: int) -> None:
-    """Call ``run(start, stop)`` for all frames of `length` samples, here and on other threads."""
-    shares = _shares(frames, length, workers)
-
-    def work() -> None:
-        try:
-            while True:
-                try:
-                    share = shares.popleft()
-                except IndexError:
-                    return
-                run(*share)
-        finally:
-            shares.clear()
-
+def run_together(work: Callable[[], None], workers: int) -> None:
+    """Call `work` here and on `workers` - 1 other threads, and wait for them all."""
     outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
     started = 0
     try:
@@ -87,7 +60,6 @@ def share_out(run: Callable[[int, int], None], frames: int, length: int, workers
             started += 1
         work()
     finally:
-        shares.clear()
         errors = [outcomes.get() for _ in range(started)]
     for error in filter(None, errors):
         raise error

@@ -29,16 +29,36 @@ def test_a_large_batch_goes_in_many_shares(link, workers):
         link.equalize(workers=workers)
 
 
+@pytest.mark.parametrize("frames, n", [(2, 40), (33, 40), (131, 40), (700, 7), (23, 2500)])
+@pytest.mark.parametrize("method", ["beam", "dfe", "ep"])
+def test_shares_cover_every_frame_with_its_own_inputs(rng, method, frames, n):
+    link = draw_frames(rng, frames, n, "qpsk", length=3, snr_db=12)
+    known = np.where(rng.random((frames, n)) < 0.1, np.complex64(1j), np.nan)
+    given = {"known": known, "noise_var": rng.uniform(0.05, 0.1, (frames, 1))}
+    if method == "ep":
+        given["priors"] = rng.normal(size=(frames, 2 * n))
+    expected = link.equalize(method=method, output="llr", **given)
+    for workers in 2, 5:
+        result = link.equalize(method=method, output="llr", workers=workers, **given)
+        assert_identical(result, expected)
+    for name, array in given.items():
+        for frame in 0, frames // 2, frames - 1:
+            bad = array.copy()
+            bad[frame, -1] = np.nan if name == "priors" else np.inf
+            with pytest.raises(ValueError, match=rf"{name}\[{frame}, {bad.shape[1] - 1}\]"):
+                link.equalize(method=method, workers=2, **{**given, name: bad})
+
+
 def test_an_error_on_another_thread_is_raised_here():
     both = threading.Barrier(2)
 
-    def run(start, stop):
+    def run():
         both.wait(60)
         if threading.current_thread() in helpers():
             raise MemoryError
 
     with pytest.raises(MemoryError):
-        _workers.share_out(run, 2, 1, 2)
+        _workers.run_together(run, 2)
 
 
 def test_threads_hold_no_arrays_and_end_by_themselves(link):

@@ -1,4 +1,5 @@
 /* One attempt at a frame: fits of the channel and decisions on the data, in turn. */
+#include "../frames.h"
 #include "burst.h"
 
 #define BASIS_MISS 0.02 /* of the noise: the power that the basis may leave out */
@@ -232,8 +233,9 @@ void dfbe_detect(attempt *a, const char *method, const dfbe_output *output)
                               .known = plan->known,
                               .per_sample = DFBE_TAPS | DFBE_NOISE_VAR};
     /* Only beam loses next to nothing by short jobs. */
-    const int segment = is_beam ? dfbe_max(16, fit->rows / DFBE_MAX_LANES + 1) : fit->rows;
-    a->status = dfbe_equalize_cut(&config, &input, 1, 1, segment, output, a->error);
+    const dfbe_split split = {.segment = is_beam ? dfbe_max(16, fit->rows / DFBE_MAX_LANES + 1)
+                                                 : fit->rows};
+    a->status = dfbe_equalize_split(&config, &input, 1, 1, &split, output, a->error);
 }
 
 /* beam's decisions train the next fit, whatever the caller's method. Returns the share of them
