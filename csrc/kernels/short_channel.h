@@ -64,8 +64,8 @@ INLINE pivot factor_step(band b, pivot at, const products *all, int n, bool plai
 }
 
 /* Goes on from the band through the rows before `end`, backwards. `rows` may be those of the
- * products. */
-INLINE void factor_run(band b, const products *from, int end, row *rows, int length)
+ * products. Unless it `writes`, only the band that it ends with is of use. */
+INLINE void factor_run(band b, const products *from, int end, bool writes, row *rows, int length)
 {
     const products all = *from;
     const int plain = has_means(&all.in) ? 0 : all.data_rows;
@@ -73,6 +73,8 @@ INLINE void factor_run(band b, const products *from, int end, row *rows, int len
     pivot at = pivot_after(b.gram[0].re, row_at(all.rows, n, length), prior_at(&all, n));
     for (; n >= plain; n--)
         at = factor_step(b, at, &all, n, false, true, rows, length, length);
+    for (; !writes && n > 0; n--)
+        at = factor_step(b, at, &all, n, true, false, NULL, length, length);
     for (; n >= 0; n--) {
         prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, true, rows, length, length);

@@ -28,7 +28,7 @@ INLINE void factor_short_pieces(const products *all, const pieces *cut, row *row
     for (int round = 0; round < cut->lanes; round++) {
         if (round)
             hand_back(cut, b, true, length);
-        factor_run(b, all, cut->rows, rows, length);
+        factor_run(b, all, cut->rows, round == cut->lanes - 1, rows, length);
     }
 }
 
