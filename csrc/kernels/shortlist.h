@@ -87,7 +87,7 @@ INLINE int merge_twins(const shortlist *list, int count, vec parent_keys)
     for (int i = 0; i < count; i += LANES) {
         const vec key = v_load(list->keys + i), order = v_load(list->order + i);
         vec best[2] = {order, order};
-        for (int j = 0; j < count; j += AT_A_TIME) {
+        for (ptrdiff_t j = 0; j < count; j += AT_A_TIME) {
             UNROLL for (int n = 0; n < AT_A_TIME; n++)
             {
                 const mask twin = v_eq(key, v_set(list->keys[j + n]));
@@ -110,7 +110,7 @@ INLINE int keep_cheapest(const shortlist *list, int count)
     for (int i = 0; i < count; i += LANES) {
         const vec order = v_load(list->order + i);
         vec rank[2] = {v_zero(), v_zero()};
-        for (int j = 0; j < count; j += AT_A_TIME) {
+        for (ptrdiff_t j = 0; j < count; j += AT_A_TIME) {
             UNROLL for (int n = 0; n < AT_A_TIME; n++) rank[n % 2] = v_select(
                 v_lt(v_set(list->order[j + n]), order), v_add(rank[n % 2], v_set(1)), rank[n % 2]);
         }

@@ -1,6 +1,7 @@
 /* AVX2 with FMA: 8 floats or 4 doubles. */
 #define LANES BY_PRECISION(8, 4)
 #define TRANSPOSE_WIDTH BY_PRECISION(4, 2)
+#define HAS_WHERE
 #define OP(name) BY_PRECISION(_mm256_##name##_ps, _mm256_##name##_pd)
 
 typedef BY_PRECISION(__m256, __m256d) vec;
@@ -12,7 +13,7 @@ INLINE mask v_lt(vec a, vec b) { return OP(cmp)(a, b, _CMP_LT_OQ); }
 INLINE mask v_le(vec a, vec b) { return OP(cmp)(a, b, _CMP_LE_OQ); }
 INLINE mask v_eq(vec a, vec b) { return OP(cmp)(a, b, _CMP_EQ_OQ); }
 INLINE vec v_select(mask m, vec a, vec b) { return OP(blendv)(b, a, m); }
-INLINE mask m_and(mask a, mask b) { return OP(and)(a, b); }
+INLINE mask m_and(mask a, mask b) { return OP (and)(a, b); }
 INLINE mask m_or(mask a, mask b) { return OP(or)(a, b); }
 INLINE unsigned m_bits(mask m) { return (unsigned)OP(movemask)(m); }
 
@@ -38,6 +39,23 @@ INLINE vec v_exponent(vec a)
     const __m256i bits =
         BY_PRECISION(_mm256_srli_epi32, _mm256_srli_epi64)(TO_BITS(a), FRACTION_BITS);
     return v_sub(m_or(FROM_BITS(bits), v_set(WHOLE_BIT)), v_set(WHOLE_BIT + EXPONENT_BIAS));
+}
+
+/* Each half of the mask looks up its lanes' numbers, which are a hexadecimal digit each. */
+INLINE vec v_where(mask m, int *count)
+{
+    static const uint16_t digits[2][16] = {{0, 0, 0x1, 0x10, 0x2, 0x20, 0x21, 0x210, 0x3, 0x30,
+                                            0x31, 0x310, 0x32, 0x320, 0x321, 0x3210},
+                                           {0, 0x4, 0x5, 0x54, 0x6, 0x64, 0x65, 0x654, 0x7, 0x74,
+                                            0x75, 0x754, 0x76, 0x764, 0x765, 0x7654}};
+    const unsigned set = m_bits(m), low = set & 15;
+    const unsigned all = digits[0][low] | (unsigned)digits[1][set >> 4] << 4 * _mm_popcnt_u32(low);
+    const __m256i shifted = _mm256_srlv_epi32(_mm256_set1_epi32((int)all),
+                                              _mm256_setr_epi32(0, 4, 8, 12, 16, 20, 24, 28));
+    const __m256i lanes = _mm256_and_si256(shifted, _mm256_set1_epi32(7));
+    *count = (int)_mm_popcnt_u32(set);
+    return BY_PRECISION(_mm256_cvtepi32_ps(lanes),
+                        _mm256_cvtepi32_pd(_mm256_castsi256_si128(lanes)));
 }
 
 /* Half a vector from each of two lanes' arrays. */
