@@ -73,8 +73,10 @@ INLINE void factor_run(band b, const products *from, int end, bool writes, row *
     pivot at = pivot_after(b.gram[0].re, row_at(all.rows, n, length), prior_at(&all, n));
     for (; n >= plain; n--)
         at = factor_step(b, at, &all, n, false, true, rows, length, length);
-    for (; !writes && n > 0; n--)
+    for (; !writes && n > 0; n--) {
+        prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, false, NULL, length, length);
+    }
     for (; n >= 0; n--) {
         prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, true, rows, length, length);
