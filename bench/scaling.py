@@ -13,13 +13,16 @@ from concurrent.futures import ThreadPoolExecutor
 from . import harness, page, rows
 from .rows import FRAME, Missing, Row
 
-STREAMS, BATCH, LARGE_BATCH = "streams", "batch", "batch, four times the frames"
+STREAMS, BATCH = "streams", "batch"
+APART = "a batch for each thread"  # they share nothing, so this is what the machine allows
 SPELL = 0.1  # seconds that a case runs before the next takes its turn
 
 Rates = dict[str, tuple[float, float, str]]  # Msym/s on one thread and on two, and the BER
 
 
 def sustained(row: Row) -> float:
+    for _block in row.run():  # not timed: new threads may share a core for some milliseconds
+        pass
     start, symbols = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - start) < SPELL:
         for _block in row.run():
@@ -37,12 +40,10 @@ def measure(n: int, rounds: int) -> Rates:
     """Empty on a single core."""
     link = harness.draw_link(n)
     streams = [rows.stream(link.copy()) for _ in range(2)]
-    cases = {STREAMS: (streams[:1], streams)}
-    for name, symbols in (BATCH, n), (LARGE_BATCH, 4 * n):
-        one, two = (rows.batch(symbols, workers) for workers in (1, 2))
-        if isinstance(one, Missing) or isinstance(two, Missing):
-            return {}
-        cases[name] = [one], [two]
+    one, twin, two = (rows.batch(n, workers) for workers in (1, 1, 2))
+    if isinstance(one, Missing) or isinstance(twin, Missing) or isinstance(two, Missing):
+        return {}
+    cases = {STREAMS: (streams[:1], streams), BATCH: ([one], [two]), APART: ([one], [one, twin])}
     totals = {name: [0.0, 0.0] for name in cases}
     for _ in range(rounds):
         for name, pair in cases.items():

@@ -6,6 +6,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import dfbe
+
 from . import latency, page, scaling, training
 from .comparison import (
     AML,
@@ -112,4 +114,6 @@ def table(
     caption = (
         "Ratios of speed, unless the case says time. Taps are per sample unless it says fixed."
     )
+    if (isa := dfbe.get_config()["isa"]) != "avx512":
+        caption += f" The targets are set for AVX-512, and this run is on {isa}."
     return page.table(caption, ["case", "against", "measured", "target", "result"], lines, text=2)
