@@ -13,7 +13,7 @@ INLINE mask v_lt(vec a, vec b) { return OP(cmp)(a, b, _CMP_LT_OQ); }
 INLINE mask v_le(vec a, vec b) { return OP(cmp)(a, b, _CMP_LE_OQ); }
 INLINE mask v_eq(vec a, vec b) { return OP(cmp)(a, b, _CMP_EQ_OQ); }
 INLINE vec v_select(mask m, vec a, vec b) { return OP(blendv)(b, a, m); }
-INLINE mask m_and(mask a, mask b) { return OP (and)(a, b); }
+INLINE mask m_and(mask a, mask b) { return OP(and)(a, b); }
 INLINE mask m_or(mask a, mask b) { return OP(or)(a, b); }
 INLINE unsigned m_bits(mask m) { return (unsigned)OP(movemask)(m); }
 
