@@ -103,7 +103,7 @@ struct dfbe_engine {
     dfbe_preview preview;
     double limit[FIELD_COUNT]; /* the largest value that each field may hold */
     /* Checking samples and per-sample taps as they are read saves a pass over them. A call that
-     * is refused then must be undone, and its values checked in a pass after all to say why. */
+     * is refused then must be undone, and its values checked on their own to say why. */
     bool checks_late, refused;
 
     struct dfbe_block *blocks;
@@ -161,6 +161,7 @@ void dfbe_schedule_end(dfbe_engine *engine, dfbe_cursor *cursor, size_t guard_ro
 void dfbe_run_jobs(dfbe_engine *engine);
 
 static inline size_t dfbe_min_size(size_t a, size_t b) { return a < b ? a : b; }
+static inline size_t dfbe_divide_up(size_t a, size_t b) { return (a + b - 1) / b; }
 static inline int dfbe_min(int a, int b) { return a < b ? a : b; }
 static inline int dfbe_max(int a, int b) { return a > b ? a : b; }
 

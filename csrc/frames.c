@@ -76,17 +76,15 @@ static bool run_frames(batch *b, size_t first, size_t end)
     return !engine->refused;
 }
 
-static size_t divide_up(size_t a, size_t b) { return (a + b - 1) / b; }
-
 /* How many frames the share from frame `first` on has. A small batch is split evenly. Otherwise
  * the shares fill the lanes, and shrink so that slow and fast threads end together. */
 static size_t share_size(const batch *b, size_t first, size_t threads)
 {
-    const size_t jobs = divide_up(b->symbols, (size_t)b->engine.plan.segment);
-    const size_t least = divide_up((size_t)b->engine.target->lanes, jobs);
-    const size_t even = divide_up(b->frames, threads), left = b->frames - first;
-    return dfbe_min_size(even <= 4 * least ? even : divide_up(left, 2 * threads * least) * least,
-                         left);
+    const size_t jobs = dfbe_divide_up(b->symbols, (size_t)b->engine.plan.segment);
+    const size_t least = dfbe_divide_up((size_t)b->engine.target->lanes, jobs);
+    const size_t even = dfbe_divide_up(b->frames, threads), left = b->frames - first;
+    return dfbe_min_size(
+        even <= 4 * least ? even : dfbe_divide_up(left, 2 * threads * least) * least, left);
 }
 
 static bool run_shares(batch *b, const dfbe_split *split)
@@ -117,8 +115,10 @@ static dfbe_status equalize(batch *b, int guard, const dfbe_split *split, const 
                          guard_rows);
     b->symbols = input->count - guard_rows;
     dfbe_status status = dfbe_read_output(engine, output, b->frames * b->symbols, error);
-    if (status || !b->symbols || !b->frames)
-        return status ? status : read_values(b, b->frames, error);
+    if (status)
+        return status;
+    if (!b->symbols || !b->frames)
+        return read_values(b, b->frames, error);
     if (!input->samples || !input->taps || !input->noise_var)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "%s is NULL",
                          !input->samples ? "samples"

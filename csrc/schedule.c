@@ -45,9 +45,9 @@ static void queue_evenly(dfbe_engine *engine, dfbe_cursor *cursor, size_t symbol
 {
     const size_t lanes = engine->frame_rows ? 1 : (size_t)engine->target->lanes;
     const size_t batch = lanes * (size_t)engine->plan.segment;
-    for (size_t jobs = dfbe_min_size((symbols + batch - 1) / batch * lanes, symbols); jobs;
+    for (size_t jobs = dfbe_min_size(dfbe_divide_up(symbols, batch) * lanes, symbols); jobs;
          jobs--) {
-        const size_t count = (symbols + jobs - 1) / jobs;
+        const size_t count = dfbe_divide_up(symbols, jobs);
         queue(engine, cursor, count, end);
         symbols -= count;
     }

@@ -117,9 +117,7 @@ def equalize(
         _core.Team(workers),
     )
     try:
-        if workers == 1:
-            work()
-        elif workers:
+        if workers:
             run_together(work, workers)
     except _core.RangeError as error:
         raise inputs.range_error(error) from None
