@@ -56,6 +56,15 @@ $(OUT)/%.o: %.c $(C_HEADERS)
 	@mkdir -p $(@D)
 	$(CC) $(C_REQUIRED) $(CFLAGS) -c $< -o $@
 
+# For testing on a machine with AVX2 alone. It needs GCC and the SIMDe headers.
+ifdef EMULATE_AVX512
+C_REQUIRED += -DDFBE_EMULATE_AVX512
+$(OUT)/csrc/targets/avx512_%.o: tests/c/emulated/avx512.c $(C_HEADERS)
+	@mkdir -p $(@D)
+	$(CC) $(C_REQUIRED) $(CFLAGS) -mavx2 -mfma -Wno-psabi -DTARGET=dfbe_avx512_$* \
+		-DREAL_IS_FLOAT=$(if $(filter float,$*),1,0) -c $< -o $@
+endif
+
 $(OUT)/libdfbe.a: $(C_SOURCES:%.c=$(OUT)/%.o)
 	$(AR) rcs $@ $^
 

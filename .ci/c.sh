@@ -3,11 +3,12 @@
 
 # Forced inlining makes many copies of each kernel, which take most of the compiler's time.
 # Defining the attribute away leaves one copy of the same source.
-quick_build="-O1 -Werror -Dalways_inline="
+quick_build="-O1 -Werror -Dalways_inline=unused"
 
 sanitized_c() {
     local sanitize="-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
-    make -s -j"$(nproc)" test-c OUT="$scratch/sanitized" CFLAGS="$quick_build -g1 $sanitize"
+    make -s -j"$(nproc)" test-c OUT="$scratch/sanitized" CFLAGS="$quick_build -g1 $sanitize" \
+        EMULATE_AVX512="$(if lacks_only_avx512; then echo 1; fi)"
 }
 
 emulated_neon() {

@@ -48,8 +48,12 @@ static bool supports(unsigned features, unsigned state)
 }
 
 static bool has_avx2(void) { return supports(1u << 5, 0x06); }
+#ifdef DFBE_EMULATE_AVX512 /* by tests/c/emulated/avx512.c */
+#define has_avx512 has_avx2
+#else
 /* AVX2 with AVX-512 F, DQ, BW and VL. */
 static bool has_avx512(void) { return supports(1u << 5 | 3u << 16 | 3u << 30, 0xe6); }
+#endif
 #endif
 
 #ifdef DFBE_ARM

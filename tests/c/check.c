@@ -212,6 +212,16 @@ static void run_all(dfbe_config config, bool quick)
     run(training_refuses_bad_calls, config, QPSK);
 }
 
+static bool is_emulated(const char *isa)
+{
+#ifdef DFBE_EMULATE_AVX512
+    return !strcmp(isa, "avx512");
+#else
+    (void)isa;
+    return false;
+#endif
+}
+
 int main(int argc, char **argv)
 {
     const bool quick = argc == 2 && !strcmp(argv[1], "--quick");
@@ -221,11 +231,11 @@ int main(int argc, char **argv)
     }
     dfbe_config config = DFBE_CONFIG_INIT;
     for (int i = 0; (config.isa = dfbe_isa_name(i)) != NULL; i++) {
-        printf("checking %s\n", config.isa);
+        printf("checking %s%s\n", config.isa, is_emulated(config.isa) ? ", emulated" : "");
         for (int m = 0; (config.method = dfbe_method_name(m)) != NULL; m++)
             for (int precision = DFBE_FLOAT; precision <= DFBE_DOUBLE; precision++) {
                 config.precision = (dfbe_precision)precision;
-                run_all(config, quick);
+                run_all(config, quick || is_emulated(config.isa));
             }
         if (quick)
             break;
