@@ -87,18 +87,19 @@ static size_t share_size(const batch *b, size_t first, size_t threads)
         even <= 4 * least ? even : dfbe_divide_up(left, 2 * threads * least) * least, left);
 }
 
+/* A thread that fails draws the remaining shares too, so that no other starts on them. */
 static bool run_shares(batch *b, const dfbe_split *split)
 {
+    bool in_range = true;
     size_t drawn = split->draw(split->context);
     for (size_t share = 0, first = 0, end; first < b->frames; share++, first = end) {
         end = first + share_size(b, first, split->threads);
         if (share != drawn)
             continue;
-        if (!run_frames(b, first, end))
-            return false;
+        in_range = in_range && run_frames(b, first, end);
         drawn = split->draw(split->context);
     }
-    return true;
+    return in_range;
 }
 
 static dfbe_status equalize(batch *b, int guard, const dfbe_split *split, const dfbe_output *output,

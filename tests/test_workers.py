@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from links import assert_identical, draw_frames
 
-from dfbe import _workers
+from dfbe import _equalize, _workers
 
 
 @pytest.fixture
@@ -47,6 +47,22 @@ def test_shares_cover_every_frame_with_its_own_inputs(rng, method, frames, n):
             bad[frame, -1] = np.nan if name == "priors" else np.inf
             with pytest.raises(ValueError, match=rf"{name}\[{frame}, {bad.shape[1] - 1}\]"):
                 link.equalize(method=method, workers=2, **{**given, name: bad})
+
+
+def test_a_bad_value_leaves_no_share_for_the_other_threads(link, monkeypatch):
+    def one_after_another(work, workers):
+        with pytest.raises(ValueError, match="samples") as caught:
+            work()
+        output = work.args[-2][0]
+        output[:] = 7
+        work()
+        assert (output == 7).all()
+        raise caught.value
+
+    monkeypatch.setattr(_equalize, "run_together", one_after_another)
+    link.samples[0, 7] = np.nan
+    with pytest.raises(ValueError, match=r"samples\[0, 7\]"):
+        link.equalize(workers=2)
 
 
 def test_an_error_on_another_thread_is_raised_here():
