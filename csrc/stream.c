@@ -7,6 +7,9 @@
 
 #include "track/tracker.h"
 
+/* Held past a job's own rows if the block has them, so that whole chunks can be read in place. */
+enum { SPARE_ROWS = 16 };
+
 /* A block being processed. Rows are numbered from the start of the backlog. */
 typedef struct block {
     dfbe_stream *stream;
@@ -72,12 +75,13 @@ static void locate(void *source, size_t next, dfbe_job *job)
 {
     const block *block = source;
     const dfbe_stream *stream = block->stream;
-    const size_t end = next + (size_t)job->rows;
     const bool in_block = next - (size_t)job->before >= block->start;
-    if (!in_block && end > stream->held)
-        hold(block, stream->held - block->start, end - stream->held);
-    if (!in_block)
-        job->readable = job->rows;
+    if (!in_block) {
+        job->readable = dfbe_min(job->readable, job->rows + SPARE_ROWS);
+        const size_t end = next + (size_t)job->readable;
+        if (end > stream->held)
+            hold(block, stream->held - block->start, end - stream->held);
+    }
     for (int f = 0; f < FIELD_COUNT; f++)
         job->field[f] = in_block ? dfbe_field_at(block->field[f], next - block->start)
                                  : dfbe_field_at(dfbe_held_field(stream, f), next);
@@ -344,7 +348,7 @@ dfbe_status dfbe_stream_create(const dfbe_config *config, dfbe_stream **result, 
     }
     /* At most one job's rows are held, and a job that starts among them adds as many. */
     const dfbe_plan *plan = &engine->plan;
-    const size_t rows = 2 * (size_t)(plan->history + plan->segment + plan->lookahead);
+    const size_t rows = 2 * (size_t)(plan->history + plan->segment + plan->lookahead) + SPARE_ROWS;
     for (int f = 0; f < FIELD_COUNT; f++) {
         stream->backlog[f].rows = dfbe_allocate(engine, rows, engine->row_size[f]);
         stream->backlog[f].latest = dfbe_allocate(engine, 1, engine->row_size[f]);

@@ -107,12 +107,10 @@ INLINE int chunk_rows(const fields *in, int first)
     return dfbe_min(CHUNK, in->most_rows - first);
 }
 
-NOINLINE source locate_ragged(const fields *in, int f, int first, const real **chunks)
+NOINLINE source locate_ragged(const fields *in, int f, int first, size_t count, const real **chunks)
 {
-    const size_t width = in->width[f], needed = (size_t)chunk_rows(in, first) * width;
-    const size_t count = (needed + TRANSPOSE_WIDTH - 1) / TRANSPOSE_WIDTH * TRANSPOSE_WIDTH;
     int rows = chunk_rows(in, first);
-    while ((size_t)rows * width < count)
+    while ((size_t)rows * in->width[f] < count)
         rows++;
     for (int lane = 0; lane < LANES; lane++)
         chunks[lane] =
@@ -123,9 +121,11 @@ NOINLINE source locate_ragged(const fields *in, int f, int first, const real **c
 /* `spare` has room for LANES pointers, which the result may use. */
 INLINE source locate_chunk(const fields *in, int f, int first, const real **spare)
 {
+    const size_t width = in->width[f], needed = (size_t)chunk_rows(in, first) * width;
+    const size_t count = dfbe_divide_up(needed, TRANSPOSE_WIDTH) * TRANSPOSE_WIDTH;
     if (!in->all_vary[f] || first < 0 || first + CHUNK > in->shared_readable)
-        return locate_ragged(in, f, first, spare);
-    return (source){in->origin[f], (size_t)first * in->width[f], CHUNK * in->width[f]};
+        return locate_ragged(in, f, first, count, spare);
+    return (source){in->origin[f], (size_t)first * width, count};
 }
 
 static void transpose_field(const fields *in, int f, int first)

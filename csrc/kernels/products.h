@@ -64,5 +64,5 @@ INLINE void load_chunk(products *all, int first, bool with_taps, observations to
     if (RARELY(is_silent(all))) /* there will be no search to fetch input in */
         prefetch_lines(all->preview, 2 * CHUNK);
     read_chunk(&all->in, first, with_taps, to);
-    note_silence(&all->silence, first, chunk_rows(&all->in.fields, first), to, branches);
+    note_silence(&all->silence, &all->in, first, to, branches);
 }

@@ -57,12 +57,18 @@ NOINLINE void keep_silent_rows(silence *s, int first, int rows, observations chu
         to[i] = c_copy(chunk.taps[i]);
 }
 
-/* Looks at the `rows` rows that were read from row `first` on. Steady taps need not be there. */
-INLINE void note_silence(silence *s, int first, int rows, observations chunk, int branches)
+/* Looks at the chunk that was read from row `first` on. Steady taps need not be there. Rows that a
+ * job lacks read as zero too, but nothing is decided on them. */
+INLINE void note_silence(silence *s, const reader *in, int first, observations chunk, int branches)
 {
+    const int rows = chunk_rows(&in->fields, first);
     vec product = v_set(1);
-    for (int i = 0; i < rows; i++)
+    int i = 0;
+    for (; i < dfbe_min(rows, in->shared_rows - first); i++)
         product = v_mul(product, chunk.samples[i * branches].re);
+    for (; i < rows; i++)
+        product = v_select(lies_before(in, first + i, in->end),
+                           v_mul(product, chunk.samples[i * branches].re), product);
     if (RARELY(m_bits(v_lt(v_zero(), v_abs(product))) != ALL_LANES)) {
         keep_silent_rows(s, first, rows, chunk);
     } else {
