@@ -7,7 +7,7 @@
 
 typedef struct products {
     reader in;
-    band band;
+    band band; /* for y alone: it has no gram */
     dfbe_preview *preview;
     observations chunk; /* for a long channel, with room for the rows after it too */
     silence silence;
@@ -28,7 +28,8 @@ static void products_init(products *all, dfbe_engine *engine, row *rows)
     const size_t count = (size_t)(engine->plan.segment + engine->plan.lookahead);
     const int length = engine->config.channel_length;
     reader_init(&all->in, engine);
-    band_init(&all->band, engine);
+    all->band = (band){.matched = dfbe_allocate(engine, (size_t)length, sizeof(cvec)),
+                       .taps = dfbe_allocate(engine, (size_t)length, sizeof(cvec))};
     all->chunk =
         allocate_observations(engine, is_short(engine) ? CHUNK : sliding_rows(length) + length);
     all->preview = &engine->preview;
