@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import os
+import shutil
 import subprocess
 import tempfile
 import weakref
@@ -21,37 +22,23 @@ class MissingPeerError(Exception):
     """The peer is not installed."""
 
 
-def _close(child: subprocess.Popen[str], folder: tempfile.TemporaryDirectory[str]) -> None:
-    child.communicate()
-    folder.cleanup()
+class _Worker:
+    """gnuradio_worker.py, in a child process that shares our core and waits its turn."""
 
-
-class GnuRadio:
-    """One of the worker's blocks, in a child process that shares our core and waits its turn."""
-
-    def __init__(self, kind: str, link: harness.Link, **arrays: Any) -> None:
-        self._folder = tempfile.TemporaryDirectory()
-        self._file = Path(self._folder.name, "case.npz")
-        self._kind = kind
-        self._write(link, arrays)
+    def __init__(self, file: Path) -> None:
         python = os.environ.get("GNURADIO_PYTHON", "/usr/bin/python3")
         try:
             self._child = subprocess.Popen(
-                [python, str(Path(__file__).with_name("gnuradio_worker.py")), str(self._file)],
+                [python, str(Path(__file__).with_name("gnuradio_worker.py")), str(file)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 text=True,
             )
         except FileNotFoundError:
-            self._folder.cleanup()
             raise MissingPeerError(f"there is no {python}") from None
-        weakref.finalize(self, _close, self._child, self._folder)
+        weakref.finalize(self, self._child.communicate)
         self._wait_for("ready")
-
-    def _write(self, link: harness.Link, arrays: dict[str, Any]) -> None:
-        points = link.constellation.points
-        np.savez(self._file, kind=self._kind, samples=link.samples, points=points, **arrays)
 
     def _wait_for(self, word: str) -> None:
         assert self._child.stdout and self._child.stderr
@@ -61,22 +48,44 @@ class GnuRadio:
                 raise MissingPeerError("GNU Radio is not installed (Debian package gnuradio)")
             raise RuntimeError(f"the GNU Radio worker failed:\n{message}")
 
-    def _ask(self, command: str) -> None:
+    def ask(self, command: str) -> None:
         print(command, file=self._child.stdin, flush=True)
         self._wait_for("done")
 
-    def load(self, link: harness.Link, **arrays: Any) -> None:
-        """Change the samples and settings, without starting another process."""
+
+class GnuRadio:
+    """One of the worker's blocks.
+
+    Now and then a GNU Radio process runs at half speed for its whole life, which would double
+    dfbe's ratio. So two take turns, and the best time comes from the faster.
+    """
+
+    def __init__(self, kind: str, link: harness.Link, **arrays: Any) -> None:
+        folder = tempfile.mkdtemp()
+        weakref.finalize(self, shutil.rmtree, folder)
+        self._file = Path(folder, "case.npz")
+        self._kind = kind
         self._write(link, arrays)
-        self._ask("load")
+        self._workers = [_Worker(self._file) for _ in range(2)]
+
+    def _write(self, link: harness.Link, arrays: dict[str, Any]) -> None:
+        points = link.constellation.points
+        np.savez(self._file, kind=self._kind, samples=link.samples, points=points, **arrays)
+
+    def load(self, link: harness.Link, **arrays: Any) -> None:
+        """Change the samples and settings, without starting other processes."""
+        self._write(link, arrays)
+        for worker in self._workers:
+            worker.ask("load")
 
     def run(self) -> Iterator[None]:
         """Equalize the samples and drop the result, for `harness.best_times`."""
-        self._ask("time")
+        self._workers.reverse()
+        self._workers[0].ask("time")
         yield None
 
     def symbols(self) -> NDArray[Any]:
-        self._ask("save")
+        self._workers[0].ask("save")
         with np.load(self._file) as saved:
             return np.asarray(saved["symbols"])
 

@@ -66,7 +66,7 @@ def ours() -> Maker:
 
 
 def gnu_radio() -> Maker:
-    """Its rows share one process, so only the latest can be run."""
+    """Its rows share their processes, so only the latest can be run."""
     peer: peers.GnuRadio | None = None
 
     def make(link: Link, setting: Setting) -> Row:

@@ -47,6 +47,25 @@ def test_missing_peers_are_reported(monkeypatch: pytest.MonkeyPatch, tmp_path: P
     assert targets.line("case", "peer", 1.0, speed, 3)[-1] == "missing"
 
 
+def test_gnu_radio_is_timed_in_two_processes_on_the_same_case(monkeypatch) -> None:
+    from bench import harness, peers
+
+    heard = []
+
+    class Worker:
+        def __init__(self, file):
+            heard.append(commands := [])
+            self.ask = commands.append
+
+    monkeypatch.setattr(peers, "_Worker", Worker)
+    link = harness.draw_link(100)
+    peer = peers.GnuRadio("viterbi", link)
+    peer.load(link)
+    for _ in range(4):
+        list(peer.run())
+    assert heard == [["load", "time", "time"]] * 2
+
+
 def test_writing_a_section_leaves_the_prose() -> None:
     from bench import page
 
