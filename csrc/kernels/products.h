@@ -53,6 +53,9 @@ static int products_open(products *all)
 /* Whether all the samples that have been read are zero. */
 INLINE bool is_silent(const products *all) { return all->silence.throughout == ALL_LANES; }
 
+/* Whether y is zero, and stays so through the factorization. */
+INLINE bool is_y_zero(const products *all) { return is_silent(all) && !has_means(&all->in); }
+
 INLINE const prior *prior_at(const products *all, int index)
 {
     return index < all->data_rows ? all->data : all->priors + index;

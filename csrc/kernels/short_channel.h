@@ -4,25 +4,40 @@
 
 #include "products.h"
 
+/* Takes the band back through a chunk's `count` rows. If all so far was `silent`, y is zero, and
+ * saying so lets the compiler drop the work on it. */
+INLINE void sum_chunk(band b, observations chunk, int count, bool silent, dfbe_preview *preview,
+                      row *rows, int length)
+{
+    for (int i = count - 1; i >= 0; i--) {
+        const cvec *taps = chunk.taps + i * length, sample = c_copy(chunk.samples[i]);
+        prefetch_lines(preview, 2 * (length + 1) / 3);
+        clear_oldest(b, length); /* here, the compiler knows that they are zeros */
+        absorb_lines(b, taps, sample, 0, 1, 0, length);
+        if (silent)
+            b.matched[0] = c_zero();
+        write_line(b, row_at(rows, i, length), length);
+        absorb_lines(b, taps, sample, 1, length, 1, length);
+        if (silent)
+            clear_matched(b, length);
+    }
+}
+
 INLINE void sum_short_products(products *all, int count, band b, int length)
 {
     row *rows = all->rows;
-    dfbe_preview *preview = all->preview;
     band_clear(b, length);
     for (int first = last_chunk(count); first >= 0; first -= CHUNK) {
         observations chunk = all->chunk;
+        const int size = dfbe_min(CHUNK, count - first);
         /* Silence tends to last, and then its taps can go straight to where they are kept. */
         if (RARELY(is_silent(all) && all->silence.step && first != last_chunk(count)))
             chunk.taps = all->silence.taps + first * all->silence.step;
         load_chunk(all, first, true, chunk, 1);
-        for (int i = dfbe_min(CHUNK, count - first) - 1; i >= 0; i--) {
-            const cvec *taps = chunk.taps + i * length, sample = c_copy(chunk.samples[i]);
-            prefetch_lines(preview, 2 * (length + 1) / 3);
-            clear_oldest(b, length); /* here, the compiler knows that they are zeros */
-            absorb_lines(b, taps, sample, 0, 1, 0, length);
-            write_line(b, row_at(rows, first + i, length), length);
-            absorb_lines(b, taps, sample, 1, length, 1, length);
-        }
+        if (is_silent(all))
+            sum_chunk(b, chunk, size, true, all->preview, row_at(rows, first, length), length);
+        else
+            sum_chunk(b, chunk, size, false, all->preview, row_at(rows, first, length), length);
     }
 }
 
@@ -76,6 +91,11 @@ INLINE void factor_run(band b, const products *from, int end, bool writes, row *
     for (; !writes && n > 0; n--) {
         prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, false, NULL, length, length);
+    }
+    for (const bool zero = is_y_zero(&all); zero && n >= 0; n--) {
+        prefetch_lines(all.preview, (length + 1) / 3);
+        at = factor_step(b, at, &all, n, true, true, rows, length, length);
+        clear_matched(b, length); /* as it is already, but now the compiler drops the work on it */
     }
     for (; n >= 0; n--) {
         prefetch_lines(all.preview, (length + 1) / 3);
