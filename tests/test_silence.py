@@ -33,7 +33,7 @@ def test_a_cancelled_pattern_is_kept(rng, method, constellation, taps, pattern, 
 
 
 @pytest.mark.parametrize("branches", [1, 2])
-@pytest.mark.parametrize("constellation", ["qpsk", "16qam"])
+@pytest.mark.parametrize("constellation", ["qpsk", "16qam", [0, 1]], ids=str)
 @pytest.mark.parametrize("taps", [None, TAPS, [1j, 0, 0]], ids=["fading", "fixed", "one path"])
 def test_block_sizes_do_not_matter(rng, method, taps, constellation, branches):
     link = draw(rng, 9000, constellation, taps=taps, length=5, branches=branches)
