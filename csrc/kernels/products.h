@@ -7,7 +7,7 @@
 
 typedef struct products {
     reader in;
-    band band; /* for y alone: it has no gram */
+    band band;
     dfbe_preview *preview;
     observations chunk; /* for a long channel, with room for the rows after it too */
     silence silence;
@@ -28,8 +28,7 @@ static void products_init(products *all, dfbe_engine *engine, row *rows)
     const size_t count = (size_t)(engine->plan.segment + engine->plan.lookahead);
     const int length = engine->config.channel_length;
     reader_init(&all->in, engine);
-    all->band = (band){.matched = dfbe_allocate(engine, (size_t)length, sizeof(cvec)),
-                       .taps = dfbe_allocate(engine, (size_t)length, sizeof(cvec))};
+    band_init(&all->band, engine);
     all->chunk =
         allocate_observations(engine, is_short(engine) ? CHUNK : sliding_rows(length) + length);
     all->preview = &engine->preview;
@@ -52,9 +51,6 @@ static int products_open(products *all)
 
 /* Whether all the samples that have been read are zero. */
 INLINE bool is_silent(const products *all) { return all->silence.throughout == ALL_LANES; }
-
-/* Whether y is zero, and stays so through the factorization. */
-INLINE bool is_y_zero(const products *all) { return is_silent(all) && !has_means(&all->in); }
 
 INLINE const prior *prior_at(const products *all, int index)
 {

@@ -92,7 +92,7 @@ INLINE void factor_run(band b, const products *from, int end, bool writes, row *
         prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, false, NULL, length, length);
     }
-    for (const bool zero = is_y_zero(&all); zero && n >= 0; n--) {
+    for (; is_silent(&all) && n >= 0; n--) {
         prefetch_lines(all.preview, (length + 1) / 3);
         at = factor_step(b, at, &all, n, true, true, rows, length, length);
         clear_matched(b, length); /* as it is already, but now the compiler drops the work on it */

@@ -76,7 +76,7 @@ NOINLINE void sweep_steady(products *all, const pieces *cut, row *rows)
 {
     const dfbe_engine *engine = all->in.engine;
     match_steady(all);
-    if (is_y_zero(all)) {
+    if (is_silent(all) && !has_means(&all->in)) {
         for (int k = 0; k < cut->rows; k++)
             row_at(rows, k, engine->config.channel_length)->matched = c_zero();
     } else {
