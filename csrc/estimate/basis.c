@@ -17,6 +17,8 @@
 #define GREATEST_GAP 2.5
 #define FINE_KNOTS 0.04 /* between knots, so that the variance is followed as it grows */
 #define COARSEST_KNOTS 0.16
+#define SKIRT 0.05 /* a harmonic's share of the power at the band's edge, from where skirts fall   \
+                    */
 
 enum { LONGEST_INTERVAL = 128 }; /* leaves a few observations to show that fading has begun */
 
@@ -36,8 +38,9 @@ double dfbe_fastest_basis(const dfbe_estimator *e)
 }
 
 /* Jakes' spectrum (Microwave Mobile Communications, 1974) is that of rays from all sides. Each ray
- * is shared between the two nearest harmonics. `edge` is the Doppler in harmonics. */
-static void share_spectrum(dfbe_basis *basis, double edge)
+ * is shared between the two nearest harmonics. `edge` is the Doppler in harmonics. Real
+ * spectra, such as the ionosphere's, have no sharp edge but skirts. */
+static void share_spectrum(dfbe_basis *basis, double edge, bool has_skirts)
 {
     const int rays = 4 * basis->harmonics;
     const cplx step = z_phasor(TWO_PI / 4 / rays);
@@ -49,8 +52,11 @@ static void share_spectrum(dfbe_basis *basis, double edge)
         share[below] += below + 1 - place;
         share[below + 1] += place - below;
     }
-    for (int i = 0; i < functions_for(basis->harmonics); i++)
-        basis->spectrum[i] = greater(share[(i + 1) / 2] / rays, 1e-6);
+    for (int i = 0; i < functions_for(basis->harmonics); i++) {
+        const int harmonic = (i + 1) / 2;
+        const double skirt = has_skirts ? SKIRT * pow(edge / greater(harmonic, edge), 6) : 0;
+        basis->spectrum[i] = greater(share[harmonic] / rays, greater(skirt, 1e-6));
+    }
 }
 
 void dfbe_basis_tabulate(dfbe_estimator *e, const dfbe_basis *basis)
@@ -64,9 +70,12 @@ void dfbe_basis_design(dfbe_estimator *e, dfbe_basis *basis, double doppler, int
     const double begin = oldest < e->remembered ? lesser(e->times[oldest], 0) : 0;
     const double cycles = doppler * (e->rows - begin);
     const double edge = cycles + bounded(cycles, LEAST_GAP, GREATEST_GAP);
-    *basis = (dfbe_basis){doppler, doppler / edge, (int)ceil(edge), oldest, {0}};
+    /* Skirts take twice the harmonics, which only a short basis can afford. */
+    const bool has_skirts = cycles < LEAST_GAP && doppler > 4 * SLOWEST_DOPPLER && dfbe_is_noisy(e);
+    *basis =
+        (dfbe_basis){doppler, doppler / edge, (int)ceil(has_skirts ? 2 * edge : edge), oldest, {0}};
     DFBE_ASSERT(basis->harmonics <= MOST_HARMONICS);
-    share_spectrum(basis, edge);
+    share_spectrum(basis, edge, has_skirts);
     dfbe_basis_tabulate(e, basis);
 }
 

@@ -5,12 +5,12 @@
 /* Handicaps in nats. Too slow a model soon loses the lock, and too fast a one only adds noise. */
 #define FASTER 0.3
 #define SLOWER 1.5
-#define SHIFTED 2.0
+#define SHIFTED 4.0
 #define MOST_HABIT 3.0
 /* A cycle or two of fading may not show the fastest rays, which a prediction must allow for. */
 #define HEADROOM 1.35
 /* Many signals have had their offset removed, and fast fading hides it from the pilots. */
-#define UNEXPECTED 3.0
+#define UNEXPECTED 5.0
 
 /* Pilots cannot tell a Doppler above half their rate from a lower one, and would not have been
  * spaced so for it. This is for each factor of e beyond. */
@@ -37,14 +37,21 @@ double dfbe_supported_doppler(const dfbe_estimator *e)
     return greater(e->pilot_period > 0 ? 1 / (2.1 * e->pilot_period) : 0, UNAIDED_DOPPLER);
 }
 
+/* Close pilots need no prediction, so they go without headroom where it would add much noise. */
+static double headroom(const dfbe_estimator *e, double doppler)
+{
+    if (!(e->pilot_period > 0 && e->pilot_period < CLOSE_PILOTS))
+        return HEADROOM;
+    const double load = doppler / UNAIDED_DOPPLER;
+    return 1 + (HEADROOM - 1) / (1 + load * load * load * load);
+}
+
 /* Returns the best of the shifts at this Doppler, its advantage being its evidence less handicap.
  */
 static dfbe_doppler_choice weigh(dfbe_estimator *e, double doppler, int oldest, hypotheses *h)
 {
     dfbe_basis basis;
-    dfbe_basis_design(
-        e, &basis, doppler / (e->pilot_period > 0 && e->pilot_period < CLOSE_PILOTS ? 1 : HEADROOM),
-        oldest);
+    dfbe_basis_design(e, &basis, doppler / headroom(e, doppler), oldest);
     for (int j = 0; j < h->count; j++)
         h->evidence[j] = -ALIASED * log(greater(doppler / dfbe_supported_doppler(e), 1));
     for (int i = 0; i < e->config.branches; i++) {

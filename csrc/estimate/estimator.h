@@ -304,6 +304,10 @@ void dfbe_expect(dfbe_estimator *e, const dfbe_model *model, const double *power
 /* The least noise that a branch's rows are weighted for. */
 double dfbe_least_noise(const dfbe_estimator *e, int branch);
 double dfbe_signal_power(const dfbe_estimator *e, int branch);
+/* The ratio of signal to noise, summed over the branches. */
+double dfbe_total_snr(const dfbe_estimator *e);
+/* Whether the noise alone would spoil a symbol in some thousands, so that small gains show. */
+bool dfbe_is_noisy(const dfbe_estimator *e);
 /* Gives the row kernels the model's noise. */
 void dfbe_share_noise(dfbe_estimator *e);
 /* Fits the taps to the compared rows before `extent`, until what is left to gain is below

@@ -343,8 +343,7 @@ dfbe_verdict dfbe_judge(dfbe_lock *lock, dfbe_estimator *e, int count, int decid
     if (e->model.age == 0)
         lower_first_reference(e, known);
     sum_pilots(lock, e, compared, has_pilots);
-    for (int group = 0; group < groups; group++)
-        lock->believed[group] = false;
+    dfbe_disbelieve(lock, count);
     /* Half a stretch at a time, each judged with what follows it. */
     for (int first = 0; first < dfbe_min(groups, known) && verdict.loss < 0; first += STRETCH / 2) {
         const int end = dfbe_min(first + STRETCH, known), start = dfbe_max(end - STRETCH, 0);
@@ -383,6 +382,12 @@ dfbe_verdict dfbe_judge(dfbe_lock *lock, dfbe_estimator *e, int count, int decid
     if (verdict.loss < 0)
         update_reference(lock, e, groups, clear_groups);
     return verdict;
+}
+
+void dfbe_disbelieve(dfbe_lock *lock, int symbols)
+{
+    for (int group = 0; group * GROUP < symbols; group++)
+        lock->believed[group] = false;
 }
 
 void dfbe_lock_restart(dfbe_lock *lock, bool anchored)

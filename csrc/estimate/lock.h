@@ -52,6 +52,8 @@ bool dfbe_is_lost(const dfbe_estimator *e, int first, int end);
 dfbe_verdict dfbe_judge(dfbe_lock *lock, dfbe_estimator *e, int count, int decided,
                         bool has_pilots);
 
+/* Believes none of the first `symbols` symbols. */
+void dfbe_disbelieve(dfbe_lock *lock, int symbols);
 void dfbe_lock_restart(dfbe_lock *lock, bool anchored);
 void dfbe_lock_archive(dfbe_lock *lock, dfbe_archive *archive);
 

@@ -19,7 +19,7 @@ enum {
     /* Knots at least 4 rows apart follow the fastest Doppler to 25 dB. */
     CLOSEST_KNOTS = 4,
     /* Long channels have long windows, and cannot fade fast. This bounds their memory. */
-    MOST_INTERVALS = 256
+    MOST_INTERVALS = 416
 };
 
 /* Zeros from index -`before` on. Kernels read past what they use, so all must be finite. */

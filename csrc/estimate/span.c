@@ -89,11 +89,12 @@ static void probe(dfbe_estimator *e, profile *p)
     }
     /* Undecided or wrong data is not Gaussian noise, and can imitate pilots at another delay. */
     const double caution = 1 + 2 * (1 - lesser(e->information / e->extent, 0.9));
+    const bool eager = e->model.age == 0 || (dfbe_is_noisy(e) && !dfbe_is_steady(e));
     for (int l = 0; l < bound; l++) {
-        /* At the start, more taps are to be expected next to those in use. Branches may have their
-         * noise in common. */
+        /* At the start, and as a pulse's tails come out of a fade, more taps are to be expected
+         * next to those in use. Branches may have their noise in common. */
         const double bar = significant(t.terms[l]) * sqrt(e->config.branches) *
-                           (e->model.age == 0 && is_in_use(e, l, 2) ? 0.5 : caution);
+                           (eager && is_in_use(e, l, 2) ? 0.5 : caution);
         p->power[l] = greater(t.energy[l], 0) / greater(t.rows[l], 1);
         p->present[l] = t.excess[l] > bar && p->power[l] > 2 * NEGLIGIBLE;
     }
@@ -104,8 +105,10 @@ static void describe_taps_in_use(const dfbe_estimator *e, bool trim, profile *p)
     const double rows = lesser(e->model.age, 4096) + e->information;
     const double terms =
         e->config.branches * (1 + 2 * e->model.doppler * (lesser(e->model.age, 4096) + e->extent));
-    /* It is easier to stay than to come in, so that a weak tap does not come and go. */
-    const double least = greater(significant(terms) / (2 * rows + 1), NEGLIGIBLE);
+    /* It is easier to stay than to come in, so that a weak tap does not come and go. A spare tap
+     * costs only time, which is well spent where errors are common. */
+    const double least =
+        greater(significant(terms) / (2 * rows + 1), NEGLIGIBLE) / (dfbe_is_noisy(e) ? 3 : 1);
     for (int l = 0, at = e->model.first; l < e->model.length; l++, at++) {
         p->power[at] = 0;
         for (int i = 0; i < e->config.branches; i++)

@@ -24,6 +24,20 @@ double dfbe_signal_power(const dfbe_estimator *e, int branch)
     return sum;
 }
 
+double dfbe_total_snr(const dfbe_estimator *e)
+{
+    double sum = 0;
+    for (int i = 0; i < e->config.branches; i++)
+        sum += dfbe_signal_power(e, i) / greater(e->model.noise[i], dfbe_least_noise(e, i));
+    return sum;
+}
+
+/* The next point is then four deviations of the noise from the boundary, or less. */
+bool dfbe_is_noisy(const dfbe_estimator *e)
+{
+    return dfbe_total_snr(e) * e->points.least_square < 32;
+}
+
 /* Noise 50 dB below the distance between points changes no decision. Below that, the model's own
  * small errors would pass for disturbances. */
 double dfbe_least_noise(const dfbe_estimator *e, int branch)
@@ -46,10 +60,9 @@ static void set_prior_power(dfbe_estimator *e, int branch, const double *present
     double mean = 0;
     for (int l = 0; l < e->model.length; l++)
         mean += t->mean_power[l] / e->model.length;
-    const double share = 0.01 + 0.3 * lesser(4 * cycles, 1 / (1 + cycles));
+    const double share = 0.01 + 0.15 * lesser(4 * cycles, 1 / (1 + cycles));
     for (int l = 0; l < e->model.length; l++)
-        t->power[l] =
-            bounded(greater(t->mean_power[l], present[l] / 2) + share * mean, 1e-25, 1e15);
+        t->power[l] = bounded(greater(t->mean_power[l], present[l]) + share * mean, 1e-25, 1e15);
 }
 
 void dfbe_expect(dfbe_estimator *e, const dfbe_model *model, const double *powers)

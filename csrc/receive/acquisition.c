@@ -26,6 +26,11 @@ int dfbe_search_core(const dfbe_demodulator *d)
                            : dfbe_min(UNKNOWN_CORE, d->estimator.config.most_taps);
 }
 
+static bool has_tracked(const dfbe_demodulator *d)
+{
+    return d->has_snapshot && d->snapshot.model.age > 0;
+}
+
 static bool confirms(const dfbe_search *s)
 {
     return s->evidence >= lesser(CONFIRMED + CONFIRMED_PER_PILOT * s->pilots, WELL_CONFIRMED);
@@ -40,7 +45,7 @@ void dfbe_search_window(dfbe_demodulator *d, const dfbe_passage *passage, int fr
     s->core = dfbe_search_core(d);
     /* Pilots that repeat fit as well a period later, so the channel is sought near where it was. */
     const dfbe_model *held = &d->snapshot.model;
-    if (d->has_snapshot && held->age > 0 && d->estimator.pilot_period > 0) {
+    if (has_tracked(d) && d->estimator.pilot_period > 0) {
         const int near = dfbe_max(dfbe_max((int)d->estimator.pilot_period, held->length), s->core);
         s->delays = dfbe_min(near, s->delays);
         s->first = dfbe_clamp(held->first + (held->length - s->delays) / 2, 0,
@@ -125,7 +130,7 @@ static bool follows_a_signal(const dfbe_estimator *e, dfbe_source source)
 static bool is_noisier_than_before(const dfbe_demodulator *d)
 {
     const dfbe_model *now = &d->estimator.model, *held = &d->snapshot.model;
-    bool noisier = d->has_snapshot && held->age > 0;
+    bool noisier = has_tracked(d);
     for (int i = 0; i < d->estimator.config.branches && noisier; i++)
         noisier = now->reference[i] * now->unit[i] * now->unit[i] >
                   NOISIER * held->reference[i] * held->unit[i] * held->unit[i];
@@ -165,7 +170,7 @@ static trial try_guess(dfbe_demodulator *d, dfbe_passage *passage, const dfbe_so
         is_noisier_than_before(d) && d->search.evidence < CONFIRMED_IF_NOISIER * d->search.pilots;
     if (!clear && (doubtful || !confirms(&d->search))) {
         t.verdict = (dfbe_verdict){.loss = 0};
-        memset(d->lock.believed, 0, (size_t)groups * sizeof(bool));
+        dfbe_disbelieve(&d->lock, d->count);
     }
     return t;
 }

@@ -20,7 +20,10 @@ enum {
     SLIDE = 6,
     /* Data before the first pilot is in the first window if it leaves most of that to the pilots.
      */
-    MOST_LEADING_DATA = WINDOW_HOP / 2
+    MOST_LEADING_DATA = WINDOW_HOP / 2,
+    /* A frame has no latency to keep, so it starts from more pilots, which show slow fading and
+     * weak taps before the first symbol is settled. */
+    FIRST_WINDOW = 3 * WINDOW_HOP
 };
 
 struct dfbe_burst_receiver {
@@ -56,14 +59,14 @@ static dfbe_status open_demodulator(dfbe_burst_receiver *r, dfbe_demodulator *d,
     const dfbe_frame_plan *plan = &r->plan;
     const int length = plan->config.channel_length,
               bound = length ? r->most_taps + 2 * SLIDE : FOUND_BOUND;
-    const dfbe_estimator_config estimation = {
-        .branches = phases * plan->config.branches,
-        .bound = bound,
-        .most_taps = r->most_taps,
-        .least_taps = dfbe_max(length, 1),
-        .most_rows = dfbe_min(plan->count, WINDOW_HOP + WINDOW_LOOKAHEAD) + bound,
-        .doppler = plan->doppler,
-        .scrambled = plan->scrambler != NULL};
+    const dfbe_estimator_config estimation = {.branches = phases * plan->config.branches,
+                                              .bound = bound,
+                                              .most_taps = r->most_taps,
+                                              .least_taps = dfbe_max(length, 1),
+                                              .most_rows =
+                                                  dfbe_min(plan->count, FIRST_WINDOW) + bound,
+                                              .doppler = plan->doppler,
+                                              .scrambled = plan->scrambler != NULL};
     const dfbe_status status =
         dfbe_demodulator_open(d, &r->settings, estimation, plan->max_cfo,
                               dfbe_max(plan->slack + 2 * spread_of(plan) + 1, bound), error);
@@ -181,11 +184,13 @@ static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int 
                          .scrambler = plan->scrambler ? plan->scrambler + 2 * symbol : NULL,
                          .step = step,
                          .symbols = symbols,
-                         .rows = symbols + d->estimator.config.bound,
                          .unsure_end = true};
     const dfbe_sink sink = {true, take_results, r};
     r->rest = &rest;
     for (; rest.symbols; floating = false) {
+        const int window =
+            floating && !d->search.fades ? FIRST_WINDOW : WINDOW_HOP + WINDOW_LOOKAHEAD;
+        rest.rows = dfbe_min(rest.symbols, window) + d->estimator.config.bound;
         rest.count = rest.symbols > WINDOW_HOP + WINDOW_LOOKAHEAD ? WINDOW_HOP : rest.symbols;
         dfbe_demodulate_passage(d, &rest, floating, &sink);
     }

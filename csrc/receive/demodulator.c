@@ -97,6 +97,13 @@ static int least_lookahead(const dfbe_estimator *e)
     return e->model.first + dfbe_max(dfbe_max((int)cycles, STRETCH * GROUP), 6 * e->model.length);
 }
 
+/* Close pilots in little noise need only reach the run after the next. */
+static int lookahead_among_pilots(const dfbe_estimator *e)
+{
+    const double rows = lesser(LOOKAHEAD_CYCLES / 2.5 / e->model.doppler, e->config.most_rows);
+    return e->model.first + dfbe_max((int)greater(rows, 2 * e->pilot_period), 6 * e->model.length);
+}
+
 int dfbe_window_rows(const dfbe_estimator *e)
 {
     const int rows = (int)lesser(WINDOW_CYCLES / e->model.doppler, e->config.most_rows);
@@ -193,17 +200,18 @@ void dfbe_load_window(dfbe_demodulator *d, const dfbe_passage *p)
     const int ahead =
         dfbe_min(least_lookahead(e),
                  p->known ? available : e->model.first + 6 * e->model.length + STRETCH * GROUP);
-    const int rows = dfbe_min(dfbe_min(available, most), dfbe_round_up(p->count + ahead, GROUP));
+    int rows = dfbe_min(dfbe_min(available, most), dfbe_round_up(p->count + ahead, GROUP));
     int first, end;
     load_symbols(d, p, rows);
+    const bool is_cut_short = rows < dfbe_min(available, p->count + ahead);
+    if (d->stage == STAGE_TRACKING && dfbe_pilots_are_close(e) && !dfbe_is_noisy(e))
+        rows = dfbe_min(rows, dfbe_round_up(p->count + lookahead_among_pilots(e), GROUP));
     dfbe_source_extent(&p->source, dfbe_min(rows, p->rows), &first, &end);
     for (int i = 0; i < e->config.branches; i++)
         dfbe_source_read(&p->source, e->row_kernels, i, e->model.unit[i], rows,
                          e->branch[i].received);
     dfbe_window_start(e, rows, first, end, p->symbols);
-    d->count = rows < dfbe_min(available, p->count + ahead)
-                   ? dfbe_min(p->count, dfbe_settled_rows(e))
-                   : p->count;
+    d->count = is_cut_short ? dfbe_min(p->count, dfbe_settled_rows(e)) : p->count;
 }
 
 static void limit_confidence(float *values, int count)
@@ -312,7 +320,7 @@ static dfbe_verdict track_window(dfbe_demodulator *d, dfbe_passage *rest, bool f
     if (verdict.loss < 0 && !verdict.has_clear && d->first_pilot < e->rows &&
         dfbe_pilots_are_absent(d, rest)) {
         verdict.loss = 0;
-        memset(d->lock.believed, 0, (size_t)dfbe_round_up(d->count, GROUP) / GROUP * sizeof(bool));
+        dfbe_disbelieve(&d->lock, d->count);
     }
     return verdict;
 }
@@ -339,7 +347,7 @@ void dfbe_demodulate_passage(dfbe_demodulator *d, dfbe_passage *rest, bool float
     for (int position = 0, delivered = 0, failures = 0, count; rest->count; position += count) {
         if (d->stage == STAGE_SEARCHING) {
             count = dfbe_recover(d, rest, failures ? RETRY_GAP : 0);
-            memset(d->lock.believed, 0, (size_t)dfbe_round_up(count, GROUP) / GROUP * sizeof(bool));
+            dfbe_disbelieve(&d->lock, count);
             /* What tracking made of these symbols is no worse. */
             if (count && position + count > delivered)
                 deliver(d, position, count, sink);

@@ -19,12 +19,15 @@
 /* A residual is a surprise once it has been this far above 1.6 times what was expected, summed
  * over groups. Noise alone does that about once in 10,000 groups. */
 #define SURPRISE 1.0
-/* Smoothing is skipped if the soft symbols' variances add up to no more than about a hundredth of
- * a wrong symbol, or if the prediction's error is below this share of the noise, 0.1 dB. */
-#define LITTLE_DOUBT 0.02
+/* Smoothing is skipped if the soft symbols' variances add up to no more than a quarter of
+ * a wrong symbol, of which it would mend few, or if the prediction's error is below this share of
+ * the noise, 0.1 dB. */
+#define LITTLE_DOUBT 0.08
 #define LITTLE_ERROR 0.025
 /* A fit stops when it could lower the residual by no more than this share of the noise. */
 #define TOLERANCE 0.015
+/* Where errors are common, fits to decisions go so many times further. */
+#define THOROUGH 8
 /* The same for pilots alone, whose fit has errors of a good part of the noise anyway. */
 #define PILOT_TOLERANCE 0.045
 /* Taps are kept without an update while that adds no more than this share of the noise. */
@@ -59,16 +62,21 @@ static void follow_gain(dfbe_estimator *e, int extent)
     dfbe_window_compare(e, 0, extent);
 }
 
-/* The tolerance is in nats. */
-static void refit(dfbe_demodulator *d, int extent, double tolerance)
+/* The rows before `compared` have been compared already. The tolerance is in nats. */
+static void refit_from(dfbe_demodulator *d, int compared, int extent, double tolerance)
 {
     dfbe_estimator *e = &d->estimator;
-    dfbe_window_compare(e, 0, extent);
+    dfbe_window_compare(e, dfbe_min(compared, extent), extent);
     if (e->gain_varies)
         follow_gain(e, extent);
     dfbe_window_distrust(e, 0, extent);
-    dfbe_fit(e, extent, tolerance);
+    dfbe_fit(e, extent, d->high > d->low && dfbe_is_noisy(e) ? tolerance / THOROUGH : tolerance);
     dfbe_window_distrust(e, 0, extent);
+}
+
+static void refit(dfbe_demodulator *d, int extent, double tolerance)
+{
+    refit_from(d, 0, extent, tolerance);
 }
 
 /* The taps' Doppler and the common gain can each explain what the other leaves, so the one with
@@ -120,9 +128,11 @@ static bool review(dfbe_demodulator *d, double tolerance)
     int changes = 0;
     for (; changes < MOST_REVIEWS && adopt_better_model(d, dfbe_refine_doppler(e)); changes++)
         refit(d, informative_rows(d), tolerance);
-    /* With a given length, a weak tap is dropped only after long. */
-    const bool trim =
-        e->model.age + d->high - d->low >= (d->given_length ? 4 * YOUNG : 2 * REFIT_ROWS);
+    /* With a given length, a weak tap is dropped only after long. Without one, fast fading soon
+     * shows each tap's power. */
+    const double seen = e->model.age + d->high - d->low;
+    const bool trim = d->given_length ? seen >= 4 * YOUNG
+                                      : seen >= 2 * REFIT_ROWS || seen * e->model.doppler > 0.7;
     if (dfbe_review_span(e, trim)) {
         refit(d, informative_rows(d), tolerance);
         changes++;
@@ -184,14 +194,6 @@ static double uncertainty(const dfbe_estimator *e, int group, bool with_gain)
                     ERROR_OVER_DISTANCE * e->points.least_square * snr);
 }
 
-static double total_snr(const dfbe_estimator *e)
-{
-    double sum = 0;
-    for (int i = 0; i < e->config.branches; i++)
-        sum += dfbe_signal_power(e, i) / e->branch[i].noise;
-    return sum;
-}
-
 /* How many symbols can be decided from group `first` on, at most `most`, going one way or the
  * other. One group always can. */
 static int horizon(const dfbe_demodulator *d, int first, int direction, int most)
@@ -223,7 +225,7 @@ void dfbe_decide(dfbe_demodulator *d, int from, int to)
 static int find_surprise(const dfbe_estimator *e, int from, int to, double *mean_excess)
 {
     const int lag = e->model.first / GROUP;
-    const double snr = total_snr(e);
+    const double snr = dfbe_total_snr(e);
     double sum = 0, total = 0;
     for (int group = from / GROUP, start = group;
          group < dfbe_min(to, e->rows - lag * GROUP) / GROUP; group++) {
@@ -252,7 +254,7 @@ double dfbe_doubt(const dfbe_estimator *e, int symbols)
 
 static double mean_error(const dfbe_estimator *e, int symbols)
 {
-    double sum = e->gain_variance[symbols / GROUP / 2] * total_snr(e);
+    double sum = e->gain_variance[symbols / GROUP / 2] * dfbe_total_snr(e);
     for (int i = 0; i < e->config.branches; i++)
         for (int row = symbols / 6; row < symbols; row += symbols / 3)
             sum += dfbe_tap_error(e, i, row) / e->branch[i].noise / 3;
@@ -264,8 +266,9 @@ static int smoothing_goal(const dfbe_demodulator *d)
 {
     const dfbe_estimator *e = &d->estimator;
     const int goal = dfbe_round_up(d->count, GROUP);
-    const int ahead = (int)bounded(0.8 / e->model.doppler, 4 * GROUP,
-                                   (dfbe_pilots_are_close(e) ? 4 : STRETCH) * GROUP);
+    const int most = dfbe_pilots_are_close(e) ? (dfbe_is_noisy(e) ? WINDOW_LOOKAHEAD : 2 * GROUP)
+                                              : STRETCH * GROUP;
+    const int ahead = (int)lesser(greater(0.8 / e->model.doppler, 4 * GROUP), most);
     const int observed = dfbe_min(e->rows, e->end_valid) - e->model.first - e->model.length;
     return dfbe_max(
         dfbe_min(dfbe_min(goal + ahead, observed), e->symbols + GROUP - 1) / GROUP * GROUP, goal);
@@ -274,6 +277,7 @@ static int smoothing_goal(const dfbe_demodulator *d)
 typedef struct progress {
     int steps;
     int fitted, reviewed; /* how many symbols were decided at the last of each */
+    int compared;         /* the rows that the last step left compared, from row 0 on */
     bool surprised, lost;
 } progress;
 
@@ -296,6 +300,7 @@ static void step_forward(dfbe_demodulator *d, int goal, progress *p, bool *surpr
         to = start + GROUP;
     }
     d->high = to;
+    p->compared = from || *surprise ? 0 : rows_after(e, to);
     const int seen = (int)lesser(e->model.age, 4 * d->hop) + to - d->low;
     d->reach = *surprise ? GROUP : dfbe_clamp(2 * d->reach, GROUP, dfbe_max(seen / 2, GROUP));
 }
@@ -321,7 +326,7 @@ static void learn_step(dfbe_demodulator *d, progress *p, bool surprise, bool las
         follow_gain(e, extent);
         return;
     }
-    refit(d, extent, TOLERANCE * dfbe_max(fresh, GROUP));
+    refit_from(d, p->compared, extent, TOLERANCE * dfbe_max(fresh, GROUP));
     p->fitted = decided;
     if (due) {
         review(d, TOLERANCE * dfbe_max(fresh, GROUP));
@@ -342,7 +347,9 @@ static bool is_easy(const dfbe_demodulator *d, const progress *p)
 static bool predict_and_decide(dfbe_demodulator *d, bool fresh, progress *p)
 {
     dfbe_estimator *e = &d->estimator;
-    int goal = fresh || d->difficult ? smoothing_goal(d) : dfbe_round_up(d->count, GROUP);
+    int goal = fresh || d->difficult || (dfbe_pilots_are_close(e) && e->extent)
+                   ? smoothing_goal(d)
+                   : dfbe_round_up(d->count, GROUP);
     while (d->high < goal || d->low > 0) {
         bool surprise = false;
         if (d->high < goal)
@@ -376,11 +383,14 @@ static void smooth_and_decide(dfbe_demodulator *d, bool fresh, bool unsure_end)
         int changes = 0;
         for (int k = 0; k < dfbe_min(d->count, e->symbols); k++)
             changes += d->earlier[k] != indices[k] && isnan(e->soft.known[2 * k]);
-        const bool settled = changes <= d->count / 256 || dfbe_doubt(e, goal) < LITTLE_DOUBT;
+        const bool settled = changes <= d->count / (fresh || dfbe_is_noisy(e) ? 256 : 128) ||
+                             dfbe_doubt(e, goal) < LITTLE_DOUBT;
         /* So few changes would hardly move the taps. */
         if (settled && !fresh && !changed) {
-            dfbe_window_compare(e, 0, e->extent);
-            dfbe_window_distrust(e, 0, e->extent);
+            if (changes) {
+                dfbe_window_compare(e, 0, e->extent);
+                dfbe_window_distrust(e, 0, e->extent);
+            }
             break;
         }
         refit(d, informative_rows(d), TOLERANCE * d->high);
@@ -438,12 +448,23 @@ static bool keep_taps(dfbe_demodulator *d)
     return false;
 }
 
+static bool is_all_clear(const dfbe_demodulator *d)
+{
+    for (int end = d->high / GROUP; end > 0; end -= STRETCH / 2) {
+        const int first = dfbe_max(end - STRETCH / 2, 0);
+        if (d->distance[first] || !dfbe_is_clear(&d->estimator, first, first + STRETCH / 2))
+            return false;
+    }
+    return true;
+}
+
 dfbe_verdict dfbe_track(dfbe_demodulator *d, bool fresh, bool unsure_end)
 {
     dfbe_estimator *e = &d->estimator;
     const bool has_pilots = d->first_pilot < e->rows;
     const int goal = dfbe_round_up(d->count, GROUP);
     progress p = {0};
+    bool from_pilots = false;
     d->kept_taps = false;
     if (!fresh) {
         d->low = d->high = 0;
@@ -452,7 +473,8 @@ dfbe_verdict dfbe_track(dfbe_demodulator *d, bool fresh, bool unsure_end)
             return dfbe_judge(&d->lock, e, d->count, d->high, has_pilots);
         }
         /* Earlier windows say little of one that is more than a Doppler cycle long. */
-        if (dfbe_pilots_are_close(e) && e->model.doppler * goal > 1 && !e->gain_varies)
+        from_pilots = dfbe_pilots_are_close(e) && e->model.doppler * goal > 1 && !e->gain_varies;
+        if (from_pilots)
             dfbe_start_from_prior(e);
         else
             dfbe_predict(e);
@@ -475,12 +497,16 @@ dfbe_verdict dfbe_track(dfbe_demodulator *d, bool fresh, bool unsure_end)
     const bool misfit = easy && predicted && !e->gain_varies &&
                         (!dfbe_observe(e, goal) || dfbe_gain_is_suspect(e, goal));
     if (easy && (misfit || !predicted || e->gain_varies))
-        refit(d, informative_rows(d), TOLERANCE * goal);
+        refit_from(d, p.compared, informative_rows(d), TOLERANCE * goal);
     const bool due = --d->until_review <= 0 || misfit || has_more_noise(e) ||
-                     (p.surprised && !dfbe_pilots_are_close(e));
+                     (p.surprised && !dfbe_pilots_are_close(e)) ||
+                     (e->model.age < 4 * YOUNG && dfbe_is_noisy(e));
     if (!easy)
         smooth_and_decide(d, fresh, unsure_end);
-    const dfbe_verdict verdict = dfbe_judge(&d->lock, e, d->count, d->high, has_pilots);
+    /* Taps that came from the pilots have their phase, so clear decisions need no second look. */
+    const bool vouched =
+        from_pilots && d->lock.anchored && d->high >= STRETCH * GROUP && is_all_clear(d);
+    const dfbe_verdict verdict = dfbe_judge(&d->lock, e, d->count, d->high, has_pilots && !vouched);
     d->review_is_due = due && !fresh;
     d->until_update = easy && !misfit && verdict.loss < 0 ? update_gap(e, goal) : 0;
     return verdict;
