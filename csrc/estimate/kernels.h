@@ -34,6 +34,7 @@ typedef struct dfbe_residual_sums {
     float signal;    /* c |u|^2 */
     float received;  /* c |u + e|^2 */
     float cross[2];  /* c conj(u) e */
+    float spare;     /* so that the sums are written in one piece */
 } dfbe_residual_sums;
 
 /* Sums over the data symbols of a group. */
@@ -67,9 +68,9 @@ typedef struct dfbe_soft_symbols {
     planes mean;
     float *variance;
     /* The means again, for kernels whose lanes are taps: symbol k is the pair at -2 k. */
-    float *reversed, *swapped; /* the latter with the imaginary part first */
-    float *known;              /* complex, NaN at data */
-    float *scrambler;          /* complex, or NULL */
+    float *reversed, *turned; /* the latter times -j */
+    float *known;             /* complex, NaN at data */
+    float *scrambler;         /* complex, or NULL */
 } dfbe_soft_symbols;
 
 /* The taps in use: tap l of `length` delays a symbol by `first` + l rows. */

@@ -34,6 +34,10 @@ static double *doubles(dfbe_estimator *e, int count, int width)
     return dfbe_arena_zeros(&e->memory, (size_t)count * (size_t)width + GROUP, sizeof(double));
 }
 
+/* Room for `count` doubles in an odd number of cache lines. Sets that lie a power of two apart
+ * would compete for a small part of the cache. */
+static int odd_lines(int count) { return dfbe_round_up(count, DOUBLE_LANES) | DOUBLE_LANES; }
+
 static planes new_planes(dfbe_estimator *e, int before, int after)
 {
     const planes both = {floats(e, before, after), floats(e, before, after)};
@@ -44,8 +48,9 @@ static void allocate_symbols(dfbe_estimator *e, dfbe_soft_symbols *s, int rows)
 {
     s->mean = new_planes(e, e->margin, rows);
     s->variance = floats(e, e->margin, rows);
-    s->reversed = floats(e, 2 * rows, 2 * e->margin + GROUP);
-    s->swapped = floats(e, 2 * rows, 2 * e->margin + GROUP);
+    /* A group's last symbol comes first, and starts a cache line. */
+    s->reversed = floats(e, 2 * (rows + GROUP - 1), 2 * e->margin + GROUP);
+    s->turned = floats(e, 2 * (rows + GROUP - 1), 2 * e->margin + GROUP);
 }
 
 static void allocate_residual(dfbe_estimator *e, dfbe_branch_rows *b, int rows)
@@ -97,7 +102,7 @@ static void allocate(dfbe_estimator *e)
     e->filtered = doubles(e, groups, 1);
     e->series = doubles(e, groups, 8);
 
-    e->table_pitch = dfbe_round_up(points, DOUBLE_LANES) + DOUBLE_LANES;
+    e->table_pitch = odd_lines(points + DOUBLE_LANES);
     e->table = doubles(e, 2 * MOST_FUNCTIONS, e->table_pitch);
     e->knot_table = doubles(e, MOST_FUNCTIONS, e->table_pitch);
     e->knot_times = doubles(e, 1, e->table_pitch);
@@ -154,7 +159,7 @@ dfbe_status dfbe_estimator_open(dfbe_estimator *e, const dfbe_estimator_config *
         return status;
     e->row_kernels = kernels[isa].rows;
     e->basis_kernels = kernels[isa].basis;
-    e->stride = dfbe_round_up(config->most_taps, DOUBLE_LANES);
+    e->stride = odd_lines(config->most_taps);
     e->margin = dfbe_round_up(config->bound, GROUP) + GROUP;
     for (e->least_interval = CLOSEST_KNOTS; config->most_rows > MOST_INTERVALS * e->least_interval;)
         e->least_interval *= 2;

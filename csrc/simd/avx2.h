@@ -13,7 +13,7 @@ INLINE mask v_lt(vec a, vec b) { return OP(cmp)(a, b, _CMP_LT_OQ); }
 INLINE mask v_le(vec a, vec b) { return OP(cmp)(a, b, _CMP_LE_OQ); }
 INLINE mask v_eq(vec a, vec b) { return OP(cmp)(a, b, _CMP_EQ_OQ); }
 INLINE vec v_select(mask m, vec a, vec b) { return OP(blendv)(b, a, m); }
-INLINE mask m_and(mask a, mask b) { return OP(and)(a, b); }
+INLINE mask m_and(mask a, mask b) { return OP (and)(a, b); }
 INLINE mask m_or(mask a, mask b) { return OP(or)(a, b); }
 INLINE unsigned m_bits(mask m) { return (unsigned)OP(movemask)(m); }
 
@@ -64,7 +64,19 @@ INLINE vec load_halves(const real *low, const real *high)
     return BY_PRECISION(_mm256_loadu2_m128, _mm256_loadu2_m128d)(high, low);
 }
 
+INLINE vec v_zip(vec a, vec b, int half)
+{
+    const vec low = OP(unpacklo)(a, b), high = OP(unpackhi)(a, b);
+    return half ? OP(permute2f128)(low, high, 0x31) : OP(permute2f128)(low, high, 0x20);
+}
+
 #if REAL_IS_FLOAT
+INLINE vec v_unzip(vec a, vec b, int odd)
+{
+    const vec mixed = odd ? _mm256_shuffle_ps(a, b, 0xdd) : _mm256_shuffle_ps(a, b, 0x88);
+    return _mm256_castpd_ps(_mm256_permute4x64_pd(_mm256_castps_pd(mixed), 0xd8));
+}
+
 INLINE real v_least(vec a)
 {
     __m128 x = _mm_min_ps(_mm256_castps256_ps128(a), _mm256_extractf128_ps(a, 1));
@@ -89,6 +101,14 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
     transpose_fours(to, x);
 }
 #else
+INLINE vec v_load_floats(const float *p) { return _mm256_cvtps_pd(_mm_loadu_ps(p)); }
+INLINE void v_store_floats(float *p, vec a) { _mm_storeu_ps(p, _mm256_cvtpd_ps(a)); }
+
+INLINE vec v_unzip(vec a, vec b, int odd)
+{
+    return _mm256_permute4x64_pd(odd ? _mm256_unpackhi_pd(a, b) : _mm256_unpacklo_pd(a, b), 0xd8);
+}
+
 INLINE real v_least(vec a)
 {
     const __m128d x = _mm_min_pd(_mm256_castpd256_pd128(a), _mm256_extractf128_pd(a, 1));

@@ -22,6 +22,29 @@ INLINE real v_least(vec a) { return OP(reduce_min)(a); }
 INLINE vec v_power_of_two(vec n) { return OP(scalef)(v_set(1), n); }
 INLINE vec v_exponent(vec a) { return OP(getexp)(a); }
 
+/* The lanes of `a` and then `b` that `from` names. */
+INLINE vec pick_lanes(vec a, vec b, __m512i from) { return OP(permutex2var)(a, from, b); }
+
+INLINE vec v_unzip(vec a, vec b, int odd)
+{
+    return pick_lanes(a, b,
+                      BY_PRECISION(_mm512_add_epi32(_mm512_set_epi32(30, 28, 26, 24, 22, 20, 18, 16,
+                                                                     14, 12, 10, 8, 6, 4, 2, 0),
+                                                    _mm512_set1_epi32(odd)),
+                                   _mm512_add_epi64(_mm512_set_epi64(14, 12, 10, 8, 6, 4, 2, 0),
+                                                    _mm512_set1_epi64(odd))));
+}
+
+INLINE vec v_zip(vec a, vec b, int half)
+{
+    return pick_lanes(a, b,
+                      BY_PRECISION(_mm512_add_epi32(_mm512_set_epi32(23, 7, 22, 6, 21, 5, 20, 4, 19,
+                                                                     3, 18, 2, 17, 1, 16, 0),
+                                                    _mm512_set1_epi32(8 * half)),
+                                   _mm512_add_epi64(_mm512_set_epi64(11, 3, 10, 2, 9, 1, 8, 0),
+                                                    _mm512_set1_epi64(4 * half))));
+}
+
 #if REAL_IS_FLOAT
 INLINE vec v_lookup(const real *table, vec index)
 {
@@ -61,6 +84,9 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
     transpose_fours(to + 4, x[1]);
 }
 #else
+INLINE vec v_load_floats(const float *p) { return _mm512_cvtps_pd(_mm256_loadu_ps(p)); }
+INLINE void v_store_floats(float *p, vec a) { _mm256_storeu_ps(p, _mm512_cvtpd_ps(a)); }
+
 INLINE vec v_lookup(const real *table, vec index)
 {
     return _mm512_i32gather_pd(_mm512_cvttpd_epi32(index), table, 8);

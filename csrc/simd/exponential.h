@@ -3,6 +3,31 @@
 
 #define LN_2 0.6931471805599453
 
+static const double inverse_factorial[] = {
+    1.0,
+    1.0,
+    1 / 2.0,
+    1 / 6.0,
+    1 / 24.0,
+    1 / 120.0,
+    1 / 720.0,
+    1 / 5040.0,
+    1 / 40320.0,
+    1 / 362880.0,
+    1 / 3628800.0,
+    1 / 39916800.0,
+    1 / 479001600.0,
+    1 / 6227020800.0,
+    1 / 87178291200.0,
+    1 / 1307674368000.0,
+    1 / 20922789888000.0,
+    1 / 355687428096000.0,
+    1 / 6402373705728000.0,
+    1 / 121645100408832000.0,
+    1 / 2432902008176640000.0,
+    1 / 51090942171709440000.0,
+};
+
 /* e^-x for x of at least 0. What would underflow stays just above the least normal number. */
 INLINE vec v_exp_minus(vec x)
 {
@@ -11,19 +36,6 @@ INLINE vec v_exp_minus(vec x)
     /* ln 2 in two parts, so that n times the first is exact. */
     const real high = (real)0.693359375, low = (real)(-2.1219444005469058e-4);
     const vec rest = v_fnma(n, v_set(low), v_fnma(n, v_set(high), v_sub(v_zero(), x)));
-    static const double inverse_factorial[] = {1.0,
-                                               1.0,
-                                               1.0 / 2,
-                                               1.0 / 6,
-                                               1.0 / 24,
-                                               1.0 / 120,
-                                               1.0 / 720,
-                                               1.0 / 5040,
-                                               1.0 / 40320,
-                                               1.0 / 362880,
-                                               1.0 / 3628800,
-                                               1.0 / 39916800,
-                                               1.0 / 479001600};
     enum { DEGREE = BY_PRECISION(6, 12) };
     vec sum = v_set((real)inverse_factorial[DEGREE]);
     for (int i = DEGREE - 1; i >= 0; i--)

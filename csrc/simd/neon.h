@@ -27,6 +27,8 @@ INLINE vec v_select(mask m, vec a, vec b) { return OP(vbslq)(m, a, b); }
 INLINE mask m_and(mask a, mask b) { return BITS_OP(vandq)(a, b); }
 INLINE mask m_or(mask a, mask b) { return BITS_OP(vorrq)(a, b); }
 INLINE real v_least(vec a) { return OP(vminvq)(a); }
+INLINE vec v_zip(vec a, vec b, int half) { return half ? OP(vzip2q)(a, b) : OP(vzip1q)(a, b); }
+INLINE vec v_unzip(vec a, vec b, int odd) { return odd ? OP(vuzp2q)(a, b) : OP(vuzp1q)(a, b); }
 
 /* FMIN passes any NaN on, and FMINNM a signalling one, which a caller's array may hold. */
 INLINE vec v_min(vec a, vec b) { return v_select(v_lt(a, b), a, b); }
@@ -86,6 +88,9 @@ INLINE void v_transpose(vec *to, const real *const *from, size_t offset)
     to[3] = vzip2q_f32(high02, high13);
 }
 #else
+INLINE vec v_load_floats(const float *p) { return vcvt_f64_f32(vld1_f32(p)); }
+INLINE void v_store_floats(float *p, vec a) { vst1_f32(p, vcvt_f32_f64(a)); }
+
 INLINE vec v_lookup(const real *table, vec index)
 {
     const int64x2_t at = vcvtq_s64_f64(index);

@@ -27,6 +27,10 @@ INLINE mask m_or(mask a, mask b) { return a | b; }
 INLINE unsigned m_bits(mask m) { return (unsigned)m; }
 INLINE mask m_from_bits(unsigned bits) { return (mask)bits; }
 INLINE real v_least(vec a) { return a; }
+INLINE vec v_zip(vec a, vec b, int half) { return half ? b : a; }
+INLINE vec v_unzip(vec a, vec b, int odd) { return odd ? b : a; }
+INLINE vec v_load_floats(const float *p) { return *p; }
+INLINE void v_store_floats(float *p, vec a) { *p = (float)a; }
 INLINE vec v_lookup(const real *table, vec index) { return table[(int)index]; }
 
 INLINE vec v_lookup_near(const real *table, vec index) { return v_lookup(table, index); }

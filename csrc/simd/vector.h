@@ -12,6 +12,9 @@
  *     v_lookup                   table[index], for whole-number indices
  *     v_lookup_near              the same for indices below LANES, in a table that long
  *     v_power_of_two v_exponent  2^n for whole n, and floor(log2 a); for normal numbers only
+ *     v_zip                      half 0 or 1 of the lanes of a and b taken in turns
+ *     v_unzip                    the even or the odd lanes of a, and then those of b
+ *     v_load_floats v_store_floats   convert from and to floats; in double precision only
  *     v_transpose                to[i] = from[lane][offset + i], for i < TRANSPOSE_WIDTH
  *
  * This file adds what can be built from them, and v_where unless the header has a faster one.
@@ -42,7 +45,7 @@ typedef BY_PRECISION(float, double) real;
 INLINE int whole_vectors(int count) { return (count + LANES - 1) / LANES * LANES; }
 
 /* `a`, computed by this point. Left alone, GCC puts an operation just before its first use, which
- * is too late to hide a division. */
+ * is too late to hide a division, and repeats a load for each use. */
 INLINE vec v_now(vec a)
 {
 #if defined(__GNUC__) && defined(DFBE_X86) && LANES > 1
@@ -98,6 +101,23 @@ INLINE double v_total(vec a)
     return lanes[0];
 }
 
+/* The totals of `count` vectors, a power of two up to 8, in less time than one by one. Writes whole
+ * vectors, and spoils `values`. */
+INLINE void v_totals(vec *values, int count, real *totals)
+{
+    UNROLL for (int run = LANES; run > 1; run /= 2)
+    {
+        const int step = count > 1;
+        count -= count / 2;
+        UNROLL for (int i = 0; i < count; i++)
+        {
+            const vec a = values[2 * i], b = values[2 * i + step];
+            values[i] = v_add(v_unzip(a, b, 0), v_unzip(a, b, 1));
+        }
+    }
+    UNROLL for (int i = 0; i < count; i++) v_store(totals + i * LANES, values[i]);
+}
+
 /* A complex number in each lane. */
 typedef struct cvec {
     vec re, im;
@@ -128,6 +148,17 @@ INLINE void c_store(real *p, ptrdiff_t stride, cvec a)
 {
     v_store(p, a.re);
     v_store(p + stride, a.im);
+}
+
+INLINE cvec c_unzip(vec a, vec b) { return c_make(v_unzip(a, b, 0), v_unzip(a, b, 1)); }
+
+/* LANES complex values that lie in pairs. */
+INLINE cvec load_pairs(const real *p) { return c_unzip(v_load(p), v_load(p + LANES)); }
+
+INLINE void store_pairs(real *p, cvec a)
+{
+    v_store(p, v_zip(a.re, a.im, 0));
+    v_store(p + LANES, v_zip(a.re, a.im, 1));
 }
 
 INLINE cvec broadcast_lane(const cvec *x, int lane)

@@ -13,6 +13,7 @@
  */
 #pragma once
 
+#include "../../simd/lengths.h"
 #include "reader.h"
 
 /* An equation is followed in memory by its L - 1 feedback taps. */
@@ -59,28 +60,6 @@ static void band_init(band *b, dfbe_engine *engine)
     b->matched = dfbe_allocate(engine, length, sizeof(cvec));
     b->taps = dfbe_allocate(engine, length, sizeof(cvec));
 }
-
-/* For short channels in float, L is a constant, so that the loops unroll. */
-#if REAL_IS_FLOAT && LANES > 1
-#define UNROLLED_CASES(CASE, ...)                                                                  \
-    CASE(2, __VA_ARGS__)                                                                           \
-    CASE(3, __VA_ARGS__) CASE(4, __VA_ARGS__) CASE(5, __VA_ARGS__) CASE(6, __VA_ARGS__)
-#else
-#define UNROLLED_CASES(CASE, ...)
-#endif
-
-/* Calls kernel(arguments..., L). */
-#define LENGTH_CASE(L, ...)                                                                        \
-    case L:                                                                                        \
-        CALL(__VA_ARGS__, L);                                                                      \
-        break;
-#define CALL(kernel, ...) kernel(__VA_ARGS__)
-#define WITH_LENGTH(length, ...)                                                                   \
-    switch (length) {                                                                              \
-        UNROLLED_CASES(LENGTH_CASE, __VA_ARGS__)                                                   \
-    default:                                                                                       \
-        CALL(__VA_ARGS__, length);                                                                 \
-    }
 
 /* Whether the band can be local and stay in registers: on one branch, with a constant L. */
 #define SHORT_CASE(L, unused) length == L ||

@@ -1,96 +1,90 @@
-/* Between the row kernels' pairs of floats and the basis kernels' doubles. These are plain loops
- * over whole blocks of taps, which compilers turn into vectors. Both layouts have room for that. */
+/* Between the row kernels' pairs of floats and the basis kernels' doubles. */
 #pragma once
 
 #include "../kernels.h"
 
-enum { BLOCK = GROUP / 2 };
+enum { BATCH = 8 }; /* sets whose sums over the taps are taken together */
 
-INLINE void block_to_pairs(const double *restrict re, const double *restrict im, float *restrict to)
+INLINE cvec load_float_pairs(const float *pairs)
 {
-    NO_UNROLL for (int l = 0; l < BLOCK; l++)
-    {
-        to[2 * l] = (float)re[l];
-        to[2 * l + 1] = (float)im[l];
-    }
-}
-
-INLINE vec taps_from(const double *set, int first, int length)
-{
-    return v_select(v_lt(v_lane_numbers(), v_set(length - first)), v_load(set + first), v_zero());
+    return c_unzip(v_load_floats(pairs), v_load_floats(pairs + LANES));
 }
 
 static void to_pairs(const double *re, const double *im, int step, int count, int length, float *to,
                      int pitch, float *powers)
 {
-    for (int k = 0, at = 0; k < count; k++, at += step, to += pitch) {
-        for (int l = 0; l < length; l += BLOCK)
-            block_to_pairs(re + at + l, (im ? im : re) + at + l, to + 2 * l);
-        vec sum = v_zero();
-        for (int l = 0; l < length && powers; l += LANES) {
-            const vec first = taps_from(re + at, l, length);
-            sum = v_add(sum, im ? c_norm(c_make(first, taps_from(im + at, l, length))) : first);
+    const dfbe_lanes taps = {length, step};
+    for (int first = 0; first < count; first += BATCH) {
+        const int batch = dfbe_min(count - first, BATCH);
+        vec sum[BATCH];
+        UNROLL for (int k = 0; k < BATCH; k++) sum[k] = v_zero();
+        for (int l = 0; l < length; l += LANES)
+            UNROLL for (int k = 0; k < BATCH; k++)
+            {
+                if (k >= batch)
+                    break;
+                const int at = (first + k) * step + l;
+                const cvec tap =
+                    c_select(in_use(taps, l), c_make(v_load(re + at), v_load((im ? im : re) + at)),
+                             c_zero());
+                float *pairs = to + (first + k) * pitch + 2 * l;
+                v_store_floats(pairs, v_zip(tap.re, tap.im, 0));
+                v_store_floats(pairs + LANES, v_zip(tap.re, tap.im, 1));
+                sum[k] = v_add(sum[k], im ? c_norm(tap) : tap.re);
+            }
+        if (powers) {
+            double totals[BATCH];
+            v_totals(sum, BATCH, totals);
+            for (int k = 0; k < batch; k++)
+                powers[first + k] = (float)totals[k];
         }
-        if (powers)
-            powers[k] = (float)v_total(sum);
     }
 }
 
 /* The sums of conj(symbol) residual, from those of the symbols times each part of the residual. */
-INLINE void block_of_products(const float *restrict by_re, const float *restrict by_im,
-                              double scale, double *restrict re, double *restrict im)
+INLINE cvec products_from(const float *sums, int pitch, double scale)
 {
-    NO_UNROLL for (int l = 0; l < BLOCK; l++)
-    {
-        re[l] = (by_re[2 * l] + by_im[2 * l + 1]) * scale;
-        im[l] = (by_im[2 * l] - by_re[2 * l + 1]) * scale;
-    }
+    const cvec by_re = load_float_pairs(sums), by_im = load_float_pairs(sums + pitch);
+    return c_scale(c_make(v_add(by_re.re, by_im.im), v_sub(by_im.re, by_re.im)), v_set(scale));
 }
 
 static void to_gradients(const float *sums, int pitch, int count, double scale, dfbe_lanes taps,
                          double *intervals, double *knots)
 {
-    const int stride = taps.stride;
-    for (int first = 0; first < taps.count; first += BLOCK) {
-        for (int l = first; l < first + BLOCK; l += LANES)
-            c_store(knots + l, stride, c_zero());
-        for (int k = 0; k < count; k++) {
-            const float *from = sums + 4 * k * pitch + 2 * first;
-            double *whole = intervals + 2 * k * stride + first,
-                   *left = knots + 2 * k * stride + first;
-            double *right = left + 2 * stride;
-            block_of_products(from, from + pitch, scale, whole, whole + stride);
-            block_of_products(from + 2 * pitch, from + 3 * pitch, scale, right, right + stride);
-            for (int l = 0; l < BLOCK; l += LANES)
-                c_store(left + l, stride,
-                        c_add(c_load(left + l, stride),
-                              c_sub(c_load(whole + l, stride), c_load(right + l, stride))));
+    for (int l = 0; l < taps.count; l += LANES) {
+        const float *from = sums + 2 * l;
+        cvec before = c_zero();
+        for (int k = 0; k < count; k++, from += 4 * pitch) {
+            const cvec whole = products_from(from, pitch, scale),
+                       right = products_from(from + 2 * pitch, pitch, scale);
+            store_set(intervals, k, taps, l, whole);
+            store_set(knots, k, taps, l, c_add(before, c_sub(whole, right)));
+            before = right;
         }
+        store_set(knots, count, taps, l, before);
     }
 }
 
-INLINE void add_pairs(const float *restrict pairs, double *restrict to)
+INLINE vec add_pairs(const float *pairs, mask used)
 {
-    NO_UNROLL for (int l = 0; l < BLOCK; l++) to[l] = pairs[2 * l] + pairs[2 * l + 1];
+    const cvec parts = load_float_pairs(pairs);
+    return v_select(used, v_add(parts.re, parts.im), v_zero());
 }
 
 static void to_precisions(const float *sums, int pitch, int count, double scale, dfbe_lanes taps,
                           double *precisions, double *totals, double *moments)
 {
     for (int k = 0; k < count; k++, sums += 2 * pitch, precisions += taps.stride) {
-        vec total = v_zero(), moment = v_zero();
-        for (int first = 0; first < taps.count; first += BLOCK) {
-            double plain[BLOCK], placed[BLOCK];
-            add_pairs(sums + 2 * first, plain);
-            add_pairs(sums + pitch + 2 * first, placed);
-            for (int l = 0; l < BLOCK; l += LANES) {
-                const vec weight = taps_from(plain, l, taps.count - first);
-                v_store(precisions + first + l, v_mul(weight, v_set(scale)));
-                total = v_add(total, weight);
-                moment = v_add(moment, taps_from(placed, l, taps.count - first));
-            }
+        vec sum[2] = {v_zero(), v_zero()};
+        for (int l = 0; l < taps.count; l += LANES) {
+            const vec weight = add_pairs(sums + 2 * l, in_use(taps, l));
+            v_store(precisions + l, v_mul(weight, v_set(scale)));
+            sum[0] = v_add(sum[0], weight);
+            sum[1] = v_add(sum[1], add_pairs(sums + pitch + 2 * l, in_use(taps, l)));
         }
-        totals[k] += v_total(total);
-        moments[k] += v_total(moment);
+        double both[BATCH];
+        v_totals(sum, 2, both);
+        totals[k] += both[0];
+        moments[k] += both[1];
     }
 }

@@ -64,10 +64,9 @@ static void scramble_taps(const float *restrict chips, int length, float *restri
     }
 }
 
-/* A vector of taps over an interval, and its variances. */
+/* A vector of taps over an interval, and its variances with the signs that conjugate a pair. */
 typedef struct tap_line {
     vec tap, tap_slope, variance, variance_slope;
-    vec signs; /* that conjugate a pair */
 } tap_line;
 
 INLINE tap_line line_of(const dfbe_branch_rows *b, dfbe_tap_layout taps, int knot, int i)
@@ -75,20 +74,20 @@ INLINE tap_line line_of(const dfbe_branch_rows *b, dfbe_tap_layout taps, int kno
     static const float signs[] = {1, -1, 1, -1, 1, -1, 1, -1, 1, -1, 1, -1, 1, -1, 1, -1, 1};
     const float *tap = b->knots + knot * taps.pitch + i,
                 *error = b->variances + knot * taps.pitch + i;
-    const vec left = v_load(tap), first = v_load(error),
+    const vec left = v_load(tap), first = v_load(error), sign = v_load(signs + i % 2),
               per_row = v_set(1.0f / (float)taps.interval);
-    return (tap_line){left, v_mul(v_sub(v_load(tap + taps.pitch), left), per_row), first,
-                      v_mul(v_sub(v_load(error + taps.pitch), first), per_row),
-                      v_load(signs + i % 2)};
+    return (tap_line){left, v_mul(v_sub(v_load(tap + taps.pitch), left), per_row),
+                      v_mul(first, sign),
+                      v_mul(v_sub(v_load(error + taps.pitch), first), v_mul(per_row, sign))};
 }
 
 /* The taps `place` rows into their interval. `symbols` is where that row's lie in s->reversed. */
-INLINE vec weighted_taps(tap_line line, vec place, const dfbe_soft_symbols *s, int symbols,
+INLINE vec weighted_taps(tap_line line, vec place, const dfbe_soft_symbols *s, ptrdiff_t symbols,
                          cvec pull, float scale)
 {
-    const vec gradient = v_fma(v_load(s->swapped + symbols), pull.im,
-                               v_mul(v_mul(v_load(s->reversed + symbols), line.signs), pull.re));
-    return v_mul(v_fnma(v_fma(line.variance_slope, place, line.variance), gradient,
+    const vec conjugate_gradient =
+        v_fma(v_load(s->turned + symbols), pull.im, v_mul(v_load(s->reversed + symbols), pull.re));
+    return v_mul(v_fnma(v_fma(line.variance_slope, place, line.variance), conjugate_gradient,
                         v_fma(line.tap_slope, place, line.tap)),
                  v_set(scale));
 }
@@ -100,12 +99,16 @@ static void write_taps(const dfbe_soft_symbols *soft, dfbe_tap_layout taps,
 {
     const dfbe_soft_symbols s = *soft;
     const int width = 2 * taps.length;
+    const bool one_vector = branches == 1 && width <= LANES;
     float *row = rows + from * branches * width;
-    for (int k = from / taps.interval, n = from; n < to; k++) {
+    for (int k = knot_before(taps, from), n = from; n < to; k++) {
         const tap_line first = line_of(b, taps, k, 0);
+        const int end = dfbe_min((k + 1) * taps.interval, to);
         vec place = v_set((float)(n - k * taps.interval));
-        for (const int end = dfbe_min((k + 1) * taps.interval, to); n < end;
-             n++, place = v_add(place, v_set(1))) {
+        for (; one_vector && n < end; n++, place = v_add(place, v_set(1)), row += width)
+            v_store(row, weighted_taps(first, place, &s, 2 * ((ptrdiff_t)taps.first - n),
+                                       c_set(pull.re[n], pull.im[n]), scale[n]));
+        for (; n < end; n++, place = v_add(place, v_set(1))) {
             const int symbols = 2 * (taps.first - n);
             v_store(row, weighted_taps(first, place, &s, symbols, c_set(pull.re[n], pull.im[n]),
                                        scale[n]));

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "../../simd/exponential.h"
+#include "../../simd/lengths.h"
 #include "../../simd/phasor.h"
 #include "../kernels.h"
 
@@ -19,20 +20,6 @@ INLINE void store_planes(planes to, int n, cvec value)
 
 INLINE vec lanes_from(int first) { return v_add(v_lane_numbers(), v_set((real)first)); }
 
-/* LANES complex values that lie in pairs. */
-INLINE cvec load_pairs(const float *pairs)
-{
-#if LANES == 1
-    return c_set(pairs[0], pairs[1]);
-#else
-    const mask early = v_lt(v_lane_numbers(), v_set(LANES / 2));
-    const vec twice = v_add(v_lane_numbers(), v_lane_numbers());
-    const vec re = v_select(early, twice, v_sub(twice, v_set(LANES))), im = v_add(re, v_set(1));
-    return c_make(v_select(early, v_lookup_near(pairs, re), v_lookup_near(pairs + LANES, re)),
-                  v_select(early, v_lookup_near(pairs, im), v_lookup_near(pairs + LANES, im)));
-#endif
-}
-
 static void split_samples(const float *values, int step, int count, float scale, float limit,
                           planes to)
 {
@@ -46,39 +33,6 @@ static void split_samples(const float *values, int step, int count, float scale,
             c_scale(n < whole ? load_pairs(values + 2 * n) : load_planes(to, n), v_set(scale));
         store_planes(to, n, c_make(v_limit(value.re, limit), v_limit(value.im, limit)));
     }
-}
-
-#if LANES == 16
-/* Lanes whose `bit` is clear get that of `a` plus its partner across the bit, and the others the
- * same of `b`. */
-INLINE vec fold(vec a, vec b, int bit)
-{
-    const mask clear = m_from_bits(bit == 8   ? 0x00ff
-                                   : bit == 4 ? 0x0f0f
-                                   : bit == 2 ? 0x3333
-                                              : 0x5555);
-    const vec partner =
-        v_add(v_lane_numbers(), v_select(clear, v_set((real)bit), v_set((real)-bit)));
-    return v_add(v_select(clear, a, b), v_permute(v_select(clear, b, a), partner));
-}
-#endif
-
-/* The sums of each of eight vectors' lanes. Those of several go through the lanes together. */
-INLINE void totals_of(const vec values[8], float totals[8])
-{
-#if LANES == 16
-    /* Each step adds the halves of two vectors' runs of lanes, and puts the results side by side.
-     */
-    vec pairs[4], fours[2];
-    UNROLL for (int i = 0; i < 4; i++) pairs[i] = fold(values[i], values[i + 4], 8);
-    UNROLL for (int i = 0; i < 2; i++) fours[i] = fold(pairs[i], pairs[i + 2], 4);
-    const vec all = fold(fours[0], fours[1], 2), both = fold(all, all, 1);
-    float lanes[LANES];
-    v_store(lanes, both);
-    UNROLL for (int i = 0; i < 8; i++) totals[i] = lanes[2 * i];
-#else
-    UNROLL for (int i = 0; i < 8; i++) totals[i] = (float)v_total(values[i]);
-#endif
 }
 
 /* Interpolates between the middles of groups. `offset` is in groups from that of `value`. */
@@ -130,26 +84,82 @@ static void derotate(dfbe_branch_rows *b, int from, int to, double phase, double
     }
 }
 
-/* Where an interval is shorter than a vector, the next one overwrites the spare lanes. */
-static void convolve(const dfbe_soft_symbols *s, dfbe_tap_layout taps, const float *knots, int from,
-                     int to, planes response)
+INLINE int knot_before(dfbe_tap_layout taps, int row)
 {
-    const planes symbols = planes_from(s->mean, -taps.first);
+    return row >> lowest_bit((unsigned)taps.interval);
+}
+
+/* Where an interval is shorter than a vector, the next one overwrites the spare lanes. So only the
+ * rows from `to` on need to be kept. */
+INLINE void store_rows(float *rows, int n, int to, vec value)
+{
+    if (RARELY(n + LANES > to))
+        value = v_select(v_lt(lanes_from(n), v_set((real)to)), value, v_load(rows + n));
+    v_store(rows + n, value);
+}
+
+INLINE void convolve_taps(planes symbols, dfbe_tap_layout taps, const float *knots, int from,
+                          int to, planes response, int length)
+{
     const vec per_row = v_set(1.0f / (float)taps.interval);
-    for (int k = from / taps.interval, n = from; n < to; n = ++k * taps.interval) {
-        const float *left = knots + k * taps.pitch, *right = left + taps.pitch;
-        for (const int end = dfbe_min((k + 1) * taps.interval, to); n < end; n += LANES) {
-            cvec early = c_zero(), late = c_zero();
-            for (int l = 0; l < taps.length; l++) {
-                const cvec symbol = load_planes(symbols, n - l);
-                early = c_add_product(early, symbol, c_set(left[2 * l], left[2 * l + 1]));
-                late = c_add_product(late, symbol, c_set(right[2 * l], right[2 * l + 1]));
+    float slope[2 * DFBE_MAX_CHANNEL_LENGTH + GROUP];
+    for (int k = knot_before(taps, from), n = from; n < to; n = ++k * taps.interval) {
+        const float *left = knots + k * taps.pitch;
+        for (int i = 0; i < 2 * length; i += LANES)
+            v_store(slope + i,
+                    v_mul(v_sub(v_load(left + taps.pitch + i), v_load(left + i)), per_row));
+        vec place =
+            RARELY(n > k * taps.interval) ? lanes_from(n - k * taps.interval) : v_lane_numbers();
+        for (const int end = dfbe_min((k + 1) * taps.interval, to); n < end;
+             n += LANES, place = v_add(place, v_set(LANES))) {
+            const planes newest = planes_from(symbols, n);
+            cvec by_re = c_zero(), by_im = c_zero();
+            for (int l = 0; l < length; l++) {
+                const cvec tap = c_add_scaled(c_set(left[2 * l], left[2 * l + 1]),
+                                              c_set(slope[2 * l], slope[2 * l + 1]), place);
+                by_re = c_add_scaled(by_re, tap, v_now(v_load(newest.re - l)));
+                by_im = c_add_scaled(by_im, tap, v_now(v_load(newest.im - l)));
             }
-            const vec place = v_mul(lanes_from(n - k * taps.interval), per_row);
-            const cvec value = c_add_scaled(early, c_sub(late, early), place);
-            store_planes(
-                response, n,
-                c_select(v_lt(lanes_from(n), v_set((real)to)), value, load_planes(response, n)));
+            store_rows(response.re, n, to, v_sub(by_re.re, by_im.im));
+            store_rows(response.im, n, to, v_add(by_re.im, by_im.re));
+        }
+    }
+}
+
+static void convolve(const dfbe_soft_symbols *s, dfbe_tap_layout taps, const float *knots, int from,
+                     int to, planes response){WITH_LENGTH(taps.length, convolve_taps,
+                                                          planes_from(s -> mean, -taps.first), taps,
+                                                          knots, from, to, response)}
+
+/* The power of taps at a knot, with their errors, in parts that add up in pairs. */
+INLINE vec power_parts(const float *knots, const float *variances, int at)
+{
+    const vec tap = v_load(knots + at);
+    return v_fma(tap, tap, v_mul(v_load(variances + at), v_set(0.5f)));
+}
+
+INLINE void weigh_by_taps(const float *variance, dfbe_tap_layout taps, const dfbe_branch_rows *b,
+                          int from, int to, int length)
+{
+    const float *knots = b->knots, *errors = b->variances;
+    float *certainty = b->certainty, power[DFBE_MAX_CHANNEL_LENGTH + GROUP];
+    const vec noise = v_set(b->noise);
+    for (int k = knot_before(taps, from), n = from; n < to; n = ++k * taps.interval) {
+        for (int l = 0; l < length; l += LANES) {
+            vec parts[2];
+            for (int i = 0, at = k * taps.pitch + 2 * l; i < 2; i++, at += LANES)
+                parts[i] = 2 * l + i * LANES < 2 * length
+                               ? v_add(power_parts(knots, errors, at),
+                                       power_parts(knots, errors, at + taps.pitch))
+                               : v_zero();
+            const cvec both = c_unzip(parts[0], parts[1]);
+            v_store(power + l, v_mul(v_add(both.re, both.im), v_set(0.5f)));
+        }
+        for (const int end = dfbe_min((k + 1) * taps.interval, to); n < end; n += LANES) {
+            vec unknown = noise;
+            for (int l = 0; l < length; l++)
+                unknown = v_fma(v_load(variance + n - l), v_set(power[l]), unknown);
+            store_rows(certainty, n, to, v_div(noise, unknown));
         }
     }
 }
@@ -157,22 +167,7 @@ static void convolve(const dfbe_soft_symbols *s, dfbe_tap_layout taps, const flo
 static void weigh_rows(const dfbe_soft_symbols *s, dfbe_tap_layout taps, dfbe_branch_rows *b,
                        int from, int to)
 {
-    const float *variance = s->variance - taps.first;
-    const vec noise = v_set(b->noise);
-    float power[DFBE_MAX_CHANNEL_LENGTH];
-    for (int k = from / taps.interval, n = from; n < to; n = ++k * taps.interval) {
-        const float *tap = b->knots + k * taps.pitch, *error = b->variances + k * taps.pitch;
-        for (int l = 0, i = 0, j = taps.pitch; l < taps.length; l++, i += 2, j += 2)
-            power[l] = 0.5f * (tap[i] * tap[i] + tap[i + 1] * tap[i + 1] + error[i] +
-                               (tap[j] * tap[j] + tap[j + 1] * tap[j + 1] + error[j]));
-        for (const int end = dfbe_min((k + 1) * taps.interval, to); n < end; n += LANES) {
-            vec unknown = noise;
-            for (int l = 0; l < taps.length; l++)
-                unknown = v_fma(v_load(variance + n - l), v_set(power[l]), unknown);
-            v_store(b->certainty + n, v_select(v_lt(lanes_from(n), v_set((real)to)),
-                                               v_div(noise, unknown), v_load(b->certainty + n)));
-        }
-    }
+    WITH_LENGTH(taps.length, weigh_by_taps, s->variance - taps.first, taps, b, from, to)
 }
 
 static void subtract(dfbe_branch_rows *branch, int from, int to)
@@ -182,7 +177,8 @@ static void subtract(dfbe_branch_rows *branch, int from, int to)
         vec rows = v_zero(), total = v_zero(), residual = v_zero(), signal = v_zero(),
             received = v_zero();
         cvec cross = c_zero();
-        for (int n = group * GROUP; n < (group + 1) * GROUP; n += LANES) {
+        for (int i = 0; i < GROUP; i += LANES) {
+            const int n = group * GROUP + i;
             const cvec predicted = load_planes(b.predicted, n);
             const cvec sample = load_planes(b.samples, n), error = c_sub(sample, predicted);
             const vec certainty = v_load(b.certainty + n), trust = v_set(b.trust[group]);
@@ -197,10 +193,10 @@ static void subtract(dfbe_branch_rows *branch, int from, int to)
             received = v_fma(certainty, c_norm(sample), received);
             cross = c_add_inner(cross, predicted, certain);
         }
-        const vec all[8] = {rows, total, residual, signal, received, cross.re, cross.im, v_zero()};
-        float t[8];
-        totals_of(all, t);
-        b.sums[group] = (dfbe_residual_sums){t[0], t[1], t[2], t[3], t[4], {t[5], t[6]}};
+        vec all[8] = {rows, total, residual, signal, received, cross.re, cross.im, v_zero()};
+        float totals[GROUP];
+        v_totals(all, 8, totals);
+        memcpy(b.sums + group, totals, sizeof *b.sums);
     }
 }
 
@@ -224,44 +220,60 @@ static double response_energy(const dfbe_branch_rows *b, int to, planes response
 }
 
 /* Both sums over an interval come from running sums: adding those up, from the last row to the
- * second, counts each row as often as its place. Two rows go at a time, to overlap their steps. */
+ * second, counts each row as often as its place. The even and the odd rows have their own, to
+ * overlap their steps. */
+enum { STRIDE = 4 }; /* rows in a turn of the loop, which every interval is a multiple of */
+
 static void correlate(const dfbe_soft_symbols *s, dfbe_tap_layout taps, const dfbe_branch_rows *b,
                       int to, float *sums)
 {
-    const float *re = b->weighted.re, *im = b->weighted.im;
+    const planes weighted = b->weighted;
+    const float *reversed = s->reversed + 2 * taps.first;
     const vec per_row = v_set(1.0f / (float)taps.interval);
-    for (int first = 0; first < to; first += taps.interval, sums += 4 * taps.pitch)
-        for (int i = 0; i < 2 * taps.length; i += LANES) {
-            const float *symbols = s->reversed + 2 * taps.first + i;
+    for (int i = 0; i < 2 * taps.length; i += LANES) {
+        float *out = sums + i;
+        for (int first = 0; first < to; first += taps.interval, out += 4 * taps.pitch) {
+            const int end = dfbe_min(first + taps.interval, to);
+            const float *symbols = reversed + i - 2 * end, *re = weighted.re + end,
+                        *im = weighted.im + end;
             cvec even = c_zero(), odd = c_zero(), pairs = c_zero();
-            for (int n = dfbe_min(first + taps.interval, to) - 2; n >= first; n -= 2) {
-                const vec earlier = v_load(symbols - 2 * n), later = v_load(symbols - 2 * n - 2);
-                pairs = c_add(pairs, c_add(even, odd));
-                even = c_add_scaled(even, c_set(re[n], im[n]), earlier);
-                odd = c_add_scaled(odd, c_set(re[n + 1], im[n + 1]), later);
-            }
-            c_store(sums + i, taps.pitch, c_add(even, odd));
-            c_store(sums + 2 * taps.pitch + i, taps.pitch,
+            for (; re > weighted.re + first; re -= STRIDE, im -= STRIDE, symbols += 2 * STRIDE)
+                UNROLL for (int n = -2; n >= -STRIDE; n -= 2)
+                {
+                    pairs = c_add(pairs, c_add(even, odd));
+                    odd = c_add_scaled(odd, c_set(re[n + 1], im[n + 1]),
+                                       v_now(v_load(symbols - 2 * n - 2)));
+                    even = c_add_scaled(even, c_set(re[n], im[n]), v_now(v_load(symbols - 2 * n)));
+                }
+            c_store(out, taps.pitch, c_add(even, odd));
+            c_store(out + 2 * taps.pitch, taps.pitch,
                     c_scale(c_add_scaled(odd, pairs, v_set(2)), per_row));
         }
+    }
 }
 
 static void sum_weights(const dfbe_soft_symbols *s, dfbe_tap_layout taps, const dfbe_branch_rows *b,
                         int to, float *sums)
 {
-    const float *weight = b->weight;
+    const float *weights = b->weight, *reversed = s->reversed + 2 * taps.first;
     const vec per_row = v_set(1.0f / (float)taps.interval);
-    for (int first = 0; first < to; first += taps.interval, sums += 2 * taps.pitch)
-        for (int i = 0; i < 2 * taps.length; i += LANES) {
-            const float *symbols = s->reversed + 2 * taps.first + i;
+    for (int i = 0; i < 2 * taps.length; i += LANES) {
+        float *out = sums + i;
+        for (int first = 0; first < to; first += taps.interval, out += 2 * taps.pitch) {
+            const int end = dfbe_min(first + taps.interval, to);
+            const float *symbols = reversed + i - 2 * end, *weight = weights + end;
             vec even = v_zero(), odd = v_zero(), pairs = v_zero();
-            for (int n = dfbe_min(first + taps.interval, to) - 2; n >= first; n -= 2) {
-                const vec earlier = v_load(symbols - 2 * n), later = v_load(symbols - 2 * n - 2);
-                pairs = v_add(pairs, v_add(even, odd));
-                even = v_fma(v_mul(earlier, earlier), v_set(weight[n]), even);
-                odd = v_fma(v_mul(later, later), v_set(weight[n + 1]), odd);
-            }
-            v_store(sums + i, v_add(even, odd));
-            v_store(sums + taps.pitch + i, v_mul(v_fma(pairs, v_set(2), odd), per_row));
+            for (; weight > weights + first; weight -= STRIDE, symbols += 2 * STRIDE)
+                UNROLL for (int n = -2; n >= -STRIDE; n -= 2)
+                {
+                    const vec earlier = v_load(symbols - 2 * n),
+                              later = v_load(symbols - 2 * n - 2);
+                    pairs = v_add(pairs, v_add(even, odd));
+                    even = v_fma(v_mul(earlier, earlier), v_set(weight[n]), even);
+                    odd = v_fma(v_mul(later, later), v_set(weight[n + 1]), odd);
+                }
+            v_store(out, v_add(even, odd));
+            v_store(out + taps.pitch, v_mul(v_fma(pairs, v_set(2), odd), per_row));
         }
+    }
 }

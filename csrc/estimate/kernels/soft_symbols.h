@@ -16,7 +16,7 @@ typedef struct soft_symbol {
     vec variance;
 } soft_symbol;
 
-static soft_symbol weigh_points(const dfbe_points *points, cvec estimate, vec sinr, vec index,
+INLINE soft_symbol weigh_points(const dfbe_points *points, cvec estimate, vec sinr, vec index,
                                 cvec decision)
 {
     const planes value = points->value;
@@ -71,43 +71,54 @@ INLINE soft_symbol soften_decisions(const dfbe_points *points, const dfbe_decisi
     return symbol;
 }
 
-INLINE void reverse_pairs(const float *restrict first, const float *restrict second, int count,
-                          float *restrict last_pair)
+/* Sets the means of the symbols from k on, in all three layouts. */
+INLINE void store_means(const dfbe_soft_symbols *s, int k, cvec mean)
 {
-    for (int i = 0; i < count; i++) {
-        last_pair[2 * i] = first[count - 1 - i];
-        last_pair[2 * i + 1] = second[count - 1 - i];
-    }
+    const cvec back = c_permute(mean, v_sub(v_set(LANES - 1), v_lane_numbers()));
+    const int last = k + LANES - 1;
+    store_planes(s->mean, k, mean);
+    store_pairs(s->reversed - 2 * last, back);
+    store_pairs(s->turned - 2 * last, c_make(back.im, v_sub(v_zero(), back.re)));
 }
 
-static void soften(dfbe_soft_symbols *s, const dfbe_points *points, const dfbe_decisions *decided,
-                   int from, int to, dfbe_decision_sums *sums)
+INLINE void soften_groups(dfbe_soft_symbols s, const dfbe_points *points,
+                          const dfbe_decisions *decided, int from, int to, dfbe_decision_sums *sums)
 {
     for (int first = from; first < to; first += GROUP) {
-        vec sum[8];
-        UNROLL for (int i = 0; i < 8; i++) sum[i] = v_zero();
-        for (int k = first; k < first + GROUP; k += LANES) {
-            const cvec known = load_pairs(s->known + 2 * k);
+        vec sum[4] = {v_zero(), v_zero(), v_zero(), v_zero()};
+        for (int i = 0; i < GROUP; i += LANES) {
+            const int k = first + i;
+            const cvec known = load_pairs(s.known + 2 * k);
             const mask pilot = m_and(v_eq(known.re, known.re), v_eq(known.im, known.im));
             soft_symbol symbol = {c_set(points->mean[0], points->mean[1]), v_set(1)};
             if (decided)
                 symbol = soften_decisions(points, decided, k,
                                           m_from_bits(~m_bits(pilot) & ALL_LANES), sum);
-            if (s->scrambler) {
-                const cvec chip = load_pairs(s->scrambler + 2 * k);
+            if (s.scrambler) {
+                const cvec chip = load_pairs(s.scrambler + 2 * k);
                 symbol.mean = c_add_product(c_zero(), symbol.mean, chip);
                 symbol.variance = v_mul(symbol.variance, c_norm(chip));
             }
-            store_planes(s->mean, k, c_select(pilot, known, symbol.mean));
-            v_store(s->variance + k, v_select(pilot, v_zero(), symbol.variance));
+            store_means(&s, k, c_select(pilot, known, symbol.mean));
+            v_store(s.variance + k, v_select(pilot, v_zero(), symbol.variance));
         }
         if (decided) {
-            float t[8];
-            totals_of(sum, t);
-            sums[first / GROUP] = (dfbe_decision_sums){t[0], t[1], t[2], t[3]};
+            float totals[GROUP];
+            v_totals(sum, 4, totals);
+            memcpy(sums + first / GROUP, totals, sizeof *sums);
         }
     }
-    const planes mean = planes_from(s->mean, from);
-    reverse_pairs(mean.re, mean.im, to - from, s->reversed - 2 * (to - 1));
-    reverse_pairs(mean.im, mean.re, to - from, s->swapped - 2 * (to - 1));
+}
+
+/* With local copies, the compiler knows that no store changes them. */
+static void soften(dfbe_soft_symbols *s, const dfbe_points *points, const dfbe_decisions *decided,
+                   int from, int to, dfbe_decision_sums *sums)
+{
+    const dfbe_points constellation = *points;
+    if (decided) {
+        const dfbe_decisions decisions = *decided;
+        soften_groups(*s, &constellation, &decisions, from, to, sums);
+    } else {
+        soften_groups(*s, &constellation, NULL, from, to, sums);
+    }
 }
