@@ -8,7 +8,7 @@ typedef struct writer {
     cvec *soft; /* [symbols]: needed only if `wants_soft` */
     vec *sinr;
     vec *llr;     /* [symbols][bits] */
-    real *points; /* [2][size, in whole vectors]: the given point of each cell */
+    real *points; /* [3][size, in whole vectors]: each cell's given point, and its label */
 } writer;
 
 static void writer_init(writer *out, dfbe_engine *engine, int symbols)
@@ -20,10 +20,11 @@ static void writer_init(writer *out, dfbe_engine *engine, int symbols)
     out->soft = dfbe_allocate(engine, count, sizeof(cvec));
     out->sinr = dfbe_allocate(engine, count, sizeof(vec));
     out->llr = dfbe_allocate(engine, count * (size_t)alphabet->bits, sizeof(vec));
-    out->points = dfbe_allocate(engine, 2 * (size_t)padded, sizeof(real));
-    for (int i = 0; i < 2 * padded && out->points; i++) {
+    out->points = dfbe_allocate(engine, 3 * (size_t)padded, sizeof(real));
+    for (int i = 0; i < 3 * padded && out->points; i++) {
         const int32_t label = alphabet->label[dfbe_min(i % padded, alphabet->size - 1)];
-        out->points[i] = (real)engine->config.points[2 * label + i / padded];
+        out->points[i] =
+            i < 2 * padded ? (real)engine->config.points[2 * label + i / padded] : (real)label;
     }
 }
 
@@ -60,7 +61,14 @@ INLINE bool is_known_at(const dfbe_job *job, int k)
 static void restore_known(real (*to)[2], const dfbe_job *job)
 {
     const real *known = (const real *)job->field[FIELD_KNOWN].data;
-    for (int k = 0; k < job->count && job->field[FIELD_KNOWN].step; k++)
+    const int count = job->field[FIELD_KNOWN].step ? job->count : 0;
+    for (int first = 0; count >= LANES && first < count; first += LANES) {
+        const int k = dfbe_min(first, count - LANES);
+        const cvec value = load_pairs(known + 2 * k);
+        const mask given = m_and(v_eq(value.re, value.re), v_eq(value.im, value.im));
+        store_pairs(to[k], c_select(given, value, load_pairs(to[k])));
+    }
+    for (int k = 0; count < LANES && k < count; k++)
         if (is_known_at(job, k))
             memcpy(to[k], known + 2 * k, sizeof *to);
 }
@@ -113,6 +121,13 @@ NOINLINE void write_reals(const dfbe_engine *engine, real *output, int width, co
     }
 }
 
+/* Past the end of a job, its lane may hold any cell. */
+INLINE vec look_up_cells(const real *table, int size, vec cell)
+{
+    cell = v_clamp(cell, v_zero(), v_set((real)(size - 1)));
+    return size <= LANES ? v_lookup_near(table, cell) : v_lookup(table, cell);
+}
+
 static void write_symbols(const writer *out, const dfbe_engine *engine, int count)
 {
     enum { RUN = 64 };
@@ -121,17 +136,41 @@ static void write_symbols(const writer *out, const dfbe_engine *engine, int coun
     cvec points[RUN];
     for (int first = 0; first < count; first += RUN) {
         const int run = dfbe_min(RUN, count - first);
-        for (int k = 0; k < run; k++) {
-            /* Past the end of a job, its lane may hold anything. */
-            const vec cell = v_clamp(out->cell[first + k], v_zero(), v_set((real)(size - 1)));
-            points[k] = size <= LANES ? c_make(v_lookup_near(re, cell), v_lookup_near(im, cell))
-                                      : c_make(v_lookup(re, cell), v_lookup(im, cell));
-        }
+        for (int k = 0; k < run; k++)
+            points[k] = c_make(look_up_cells(re, size, out->cell[first + k]),
+                               look_up_cells(im, size, out->cell[first + k]));
         write_reals(engine, engine->output.symbols, 2, &points->re, 2 * first, 2 * (first + run));
     }
 }
 
-/* Writes the integer outputs, and puts the known symbols into the others. */
+static void write_indices(const writer *out, const dfbe_engine *engine, int count)
+{
+    const int size = engine->alphabet.size;
+    const real *labels = out->points + 2 * whole_vectors(size);
+    for (int group = 0; group < engine->job_count; group += TRANSPOSE_WIDTH) {
+        const dfbe_job *job = engine->jobs + group;
+        const int jobs = dfbe_min(engine->job_count - group, TRANSPOSE_WIDTH);
+        for (int at = 0; at < count; at += LANES) {
+            vec cells[TRANSPOSE_WIDTH];
+            transpose_values(cells, out->cell + at, group);
+            for (int i = 0; i < jobs; i++) {
+                const int left = job[i].count - at;
+                if (left <= 0)
+                    continue;
+                real found[LANES];
+                int32_t whole[LANES], *to = engine->output.indices + job[i].output + at;
+                v_store(found, look_up_cells(labels, size, cells[i]));
+                NO_UNROLL for (int k = 0; k < LANES; k++) whole[k] = (int32_t)found[k];
+                if (left >= LANES)
+                    memcpy(to, whole, sizeof whole);
+                else
+                    memcpy(to, whole, (size_t)left * sizeof *to);
+            }
+        }
+    }
+}
+
+/* Writes the bits, and puts the known symbols into the other outputs. */
 static void finish_lane(const writer *out, const dfbe_engine *engine, int lane)
 {
     const dfbe_job *job = &engine->jobs[lane];
@@ -140,10 +179,6 @@ static void finish_lane(const writer *out, const dfbe_engine *engine, int lane)
     const int count = job->count, bits = engine->alphabet.bits;
     const real *cell = &LANE(*out->cell, lane);
 
-    if (output->indices) {
-        int32_t *to = output->indices + job->output;
-        UNROLL for (int k = 0; k < count; k++) to[k] = label[(int)cell[k * LANES]];
-    }
     if (output->bits) {
         uint8_t *to = output->bits + job->output * (size_t)bits;
         for (int bit = 0; bit < bits; bit++)
@@ -163,6 +198,8 @@ static void write_outputs(const writer *out, const dfbe_engine *engine)
 {
     const dfbe_output *output = &engine->output;
     const int count = longest_job(engine), bits = engine->alphabet.bits;
+    if (output->indices)
+        write_indices(out, engine, count);
     if (output->symbols)
         write_symbols(out, engine, count);
     if (output->sinr)
