@@ -118,26 +118,42 @@ bool dfbe_is_silent(const dfbe_estimator *e, int branch, int group)
            sums->received < 0.1 * sums->signal + 0.01 * sums->certainty * e->model.noise[branch];
 }
 
-/* A group with few known symbols is taken to be partly as expected. */
-static double branch_excess(const dfbe_estimator *e, int branch, int group)
+typedef struct ratio {
+    double over, under;
+} ratio;
+
+/* A group with few known symbols is taken to be partly as expected. The division is left to the
+ * caller, who may only need to compare. */
+static inline ratio branch_excess(const dfbe_estimator *e, int branch, int group)
 {
     const dfbe_branch_rows *b = &e->branch[branch];
     const dfbe_residual_sums *sums = &b->sums[group];
     const double expected = b->noise + dfbe_tap_error(e, branch, group * GROUP + GROUP / 2);
-    const double rows = expected_rows(e, branch, group),
-                 missing = greater(GROUP / 2 - sums->rows, 0);
-    const double excess = (sums->residual / expected + missing) / (rows + missing);
-    return dfbe_is_quiet(e, branch, group) && dfbe_is_silent(e, branch, group)
-               ? greater(excess, 2 * OUTLIER)
-               : excess;
+    const double missing = greater(GROUP / 2 - sums->rows, 0);
+    ratio excess = {sums->residual + missing * expected,
+                    (expected_rows(e, branch, group) + missing) * expected};
+    if (dfbe_is_quiet(e, branch, group) && dfbe_is_silent(e, branch, group))
+        excess.over = greater(excess.over, 2 * OUTLIER * excess.under);
+    return excess;
 }
 
 double dfbe_excess(const dfbe_estimator *e, int group)
 {
     double sum = 0;
-    for (int i = 0; i < e->config.branches; i++)
-        sum += branch_excess(e, i, group);
-    return sum / e->config.branches;
+    for (int i = 0; i < e->config.branches; i++) {
+        const ratio excess = branch_excess(e, i, group);
+        sum += excess.over / (excess.under * e->config.branches);
+    }
+    return sum;
+}
+
+/* A quick test that most groups pass. The taps' errors could only lower the excess. */
+static inline bool is_ordinary(const dfbe_estimator *e, int branch, int group)
+{
+    const dfbe_branch_rows *b = &e->branch[branch];
+    return b->sums[group].residual <=
+               (float)OUTLIER * b->noise * (float)expected_rows(e, branch, group) &&
+           !dfbe_is_quiet(e, branch, group);
 }
 
 void dfbe_window_distrust(dfbe_estimator *e, int from, int to)
@@ -145,8 +161,12 @@ void dfbe_window_distrust(dfbe_estimator *e, int from, int to)
     for (int i = 0; i < e->config.branches; i++)
         for (int group = from / GROUP; group < to / GROUP; group++) {
             dfbe_branch_rows *b = &e->branch[i];
-            const double excess = branch_excess(e, i, group);
-            const float trust = excess > OUTLIER ? (float)greater(1 / excess, 1e-12) : 1;
+            if (b->trust[group] == 1 && is_ordinary(e, i, group))
+                continue;
+            const ratio excess = branch_excess(e, i, group);
+            const float trust = excess.over > OUTLIER * excess.under
+                                    ? (float)greater(excess.under / excess.over, 1e-12)
+                                    : 1;
             if (trust != b->trust[group]) {
                 b->trust[group] = trust;
                 e->row_kernels->subtract(b, group * GROUP, (group + 1) * GROUP);

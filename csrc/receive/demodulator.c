@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "../simd/float_mode.h"
+#include "../simd/platform.h"
 
 /* The most that an LLR, or an SINR, says without a lock. */
 #define UNLOCKED_CONFIDENCE 0.01f
@@ -122,24 +123,27 @@ static void copy_symbols(float *to, const float *from, int step, int count, int 
     }
 }
 
+static inline int count_pilots(const float *known, int count)
+{
+    int pilots = 0;
+    NO_UNROLL for (int k = 0; k < count; k++) pilots += dfbe_is_pilot(known, k);
+    return pilots;
+}
+
 static void find_pilots(dfbe_demodulator *d, int symbols, int rows)
 {
     const float *known = d->estimator.soft.known;
     const int groups = rows / GROUP;
     int *distance = d->distance, before = 0, here = 0;
     d->first_pilot = rows;
-    d->known_end = 0;
+    for (d->known_end = symbols; d->known_end > 0 && isnan(known[2 * d->known_end - 2]);)
+        d->known_end--;
     for (int group = 0; group <= groups; group++) {
-        int pilots = 0, any = 0;
-        for (int k = group * GROUP; k < dfbe_min((group + 1) * GROUP, symbols); k++) {
-            pilots += dfbe_is_pilot(known, k);
-            any += !isnan(known[2 * k]);
-        }
+        const int left = symbols - group * GROUP;
+        const int pilots = left >= GROUP ? count_pilots(known + 2 * group * GROUP, GROUP)
+                                         : count_pilots(known + 2 * group * GROUP, left);
         for (int k = group * GROUP; pilots && d->first_pilot == rows; k++)
             d->first_pilot = dfbe_is_pilot(known, k) ? k : rows;
-        for (int k = dfbe_min((group + 1) * GROUP, symbols); any && d->known_end <= group * GROUP;
-             k--)
-            d->known_end = isnan(known[2 * k - 2]) ? 0 : k;
         if (group)
             distance[group - 1] = before + here + pilots >= ENOUGH_PILOTS ? 0
                                   : group > 1                             ? distance[group - 2] + 1
@@ -151,15 +155,27 @@ static void find_pilots(dfbe_demodulator *d, int symbols, int rows)
         distance[group] = dfbe_min(distance[group], distance[group + 1] + 1);
 }
 
+/* Whether data follow a pilot. Without a branch, a loop over this becomes vectors. */
+static inline int ends_run(const float *known, int k)
+{
+    return (int)dfbe_is_pilot(known, k) & (known[2 * k + 2] != known[2 * k + 2]);
+}
+
 static double pilot_period(const float *known, int from, int to)
 {
-    int runs = 0, first = 0, last = 0;
-    for (int k = from; k < to; k++)
-        if (dfbe_is_pilot(known, k) && (k + 1 == to || isnan(known[2 * k + 2]))) {
-            first = runs++ ? first : k;
-            last = k;
-        }
-    return runs > 1 ? (last - first) / (runs - 1.0) : 0;
+    const bool at_end = from < to && dfbe_is_pilot(known, to - 1);
+    int runs = at_end, first = from, last = to - 1;
+    for (int k = from; k < to - 1; k++)
+        runs += ends_run(known, k);
+    if (runs < 2)
+        return 0;
+    while (!ends_run(known, first))
+        first++;
+    if (!at_end)
+        do
+            last--;
+        while (!ends_run(known, last));
+    return (last - first) / (runs - 1.0);
 }
 
 static void load_symbols(dfbe_demodulator *d, const dfbe_passage *p, int rows)

@@ -90,17 +90,6 @@ static dfbe_engine *engine_for(const dfbe_detector *d, dfbe_engine *engines)
     return &engines[i];
 }
 
-cplx dfbe_decided_symbol(const dfbe_detector *d, int k, bool scrambled)
-{
-    const dfbe_estimator *e = d->estimator;
-    const float *known = e->soft.known + 2 * k, *chip = e->soft.scrambler;
-    if (!isnan(known[0]))
-        return z_make(known[0], known[1]);
-    const int index = d->decided.indices[k];
-    const cplx point = z_make(e->points.value.re[index], e->points.value.im[index]);
-    return scrambled && chip ? z_mul(point, z_make(chip[2 * k], chip[2 * k + 1])) : point;
-}
-
 /* The last row with samples, plus one. */
 static int end_of_rows(const dfbe_estimator *e) { return dfbe_min(e->rows, e->end_valid); }
 
@@ -124,14 +113,15 @@ static bool is_steady(dfbe_detector *d, int from, int to)
                 return false;
             error = greater(e->gain_variance[group] * power, error);
         }
-        for (int k = from / interval; k <= (to - 1) / interval; k++) {
+        for (int k = knot_of(e, from); k <= knot_of(e, to - 1); k++) {
             const float *left = b->knots + k * pitch;
             double sum = 0;
             for (int l = 0; l < 2 * e->model.length; l++)
                 sum += (left[pitch + l] - left[l]) * (left[pitch + l] - left[l]);
-            change = greater(sum * reach * reach / 3, change);
+            change = greater(sum, change);
             error = greater(greater(b->error_power[k], b->error_power[k + 1]), error);
         }
+        change *= reach * reach / 3;
         if (change + error / 4 > STEADY * b->noise)
             return false;
         d->noise[i] = (float)(b->noise + error / 2 + change);
@@ -147,9 +137,9 @@ static void write_steady_rows(dfbe_detector *d, int from, int to)
     for (int k = d->from; k < d->to; k += d->share) {
         const int row =
             dfbe_min(k + e->model.first + (d->share + e->model.length) / 2, e->rows - 1);
-        const float place = (float)(row % interval) / (float)interval;
+        const float place = (float)(row & (interval - 1)) * e->per_interval;
         for (int i = 0; i < e->config.branches; i++, taps += width) {
-            const float *left = e->branch[i].knots + row / interval * pitch;
+            const float *left = e->branch[i].knots + knot_of(e, row) * pitch;
             for (int l = 0; l < width; l++)
                 taps[l] = left[l] + place * (left[pitch + l] - left[l]);
         }
@@ -241,20 +231,18 @@ static void run(dfbe_detector *d, dfbe_engine *engine, int to, bool continues, i
     }
     mark_foreign(e, NAN);
     const int earliest = continues ? d->from - (length - 1) : d->from;
-    for (int k = d->from; k < to; k += d->share) {
+    for (int k = d->from, number = 0; k < to; k += d->share, number++) {
         dfbe_job *job = &engine->jobs[engine->job_count++];
         const int count = dfbe_min(d->share, to - k);
         const int rows =
             dfbe_clamp(end_of_rows(e) - first - k, count, count + engine->plan.lookahead);
-        *job = (dfbe_job){.before = dfbe_min(k - earliest, engine->plan.history),
-                          .rows = rows,
-                          .readable = rows,
-                          .sent = rows,
-                          .count = count,
-                          .first = k == d->from && !continues,
-                          .output = (size_t)(margin + k)};
+        job->before = dfbe_min(k - earliest, engine->plan.history);
+        job->rows = job->readable = job->sent = rows;
+        job->count = count;
+        job->first = k == d->from && !continues;
+        job->output = (size_t)(margin + k);
         const ptrdiff_t row = k + first, width = 2 * e->config.branches;
-        const ptrdiff_t set = d->steady ? (k - d->from) / d->share : row;
+        const ptrdiff_t set = d->steady ? number : row;
         job->field[FIELD_SAMPLES] =
             (dfbe_field){(char *)(d->samples + row * width), size[FIELD_SAMPLES]};
         job->field[FIELD_TAPS] = (dfbe_field){(char *)(d->taps + set * width * length),

@@ -51,6 +51,15 @@ void dfbe_detect(dfbe_detector *d, int from, int to, bool continues, int pilots_
 const dfbe_decisions *dfbe_detect_final(dfbe_detector *d, int to, int pilots_end, bool with_llr);
 
 /* A decided or known symbol of the window, as it was sent if `scrambled`. */
-cplx dfbe_decided_symbol(const dfbe_detector *d, int k, bool scrambled);
+static inline cplx dfbe_decided_symbol(const dfbe_detector *d, int k, bool scrambled)
+{
+    const dfbe_estimator *e = d->estimator;
+    const float *known = e->soft.known + 2 * k, *chip = e->soft.scrambler;
+    if (!isnan(known[0]))
+        return z_make(known[0], known[1]);
+    const int index = d->decided.indices[k];
+    const cplx point = z_make(e->points.value.re[index], e->points.value.im[index]);
+    return scrambled && chip ? z_mul(point, z_make(chip[2 * k], chip[2 * k + 1])) : point;
+}
 
 #endif

@@ -4,6 +4,8 @@
 
 #include <string.h>
 
+#include "../simd/platform.h"
+
 #define WIDEST_OFFSET 0.02 /* of the carrier that is searched for, in cycles per symbol */
 
 static dfbe_status open_demodulator(dfbe_trained_stream *s, dfbe_error *error)
@@ -149,6 +151,32 @@ static void put_reals(const dfbe_engine *settings, void *to, size_t at, const fl
             ((double *)to)[at + i] = values[i] * scale;
 }
 
+/* Symbols are `size` bytes each, which is a constant once this is inlined. */
+static inline void put_symbols(const dfbe_trained_stream *s, const dfbe_delivery *delivery,
+                               const void *points, size_t size)
+{
+    const dfbe_output *out = &s->settings.output;
+    const size_t position = (size_t)delivery->position, at = (s->written + position) * size;
+    const int32_t *indices = delivery->decisions->indices;
+    const char *known = s->known + position * size;
+    const float *scaled = s->scaled + 2 * position;
+    const ptrdiff_t count = delivery->count,
+                    known_end = dfbe_min(s->known_end - delivery->position, delivery->count);
+    char *symbols = out->symbols ? (char *)out->symbols + at : NULL,
+         *soft = out->soft ? (char *)out->soft + at : NULL;
+    UNROLL for (size_t k = 0; symbols && k < (size_t)count; k++)
+        memcpy(symbols + k * size, (const char *)points + (size_t)indices[k] * size, size);
+    /* Known symbols come out exactly as they went in. */
+    for (ptrdiff_t k = 0; k < known_end; k++) {
+        if (isnan(scaled[2 * k]))
+            continue;
+        if (symbols)
+            memcpy(symbols + (size_t)k * size, known + (size_t)k * size, size);
+        if (soft)
+            memcpy(soft + (size_t)k * size, known + (size_t)k * size, size);
+    }
+}
+
 static void write_results(void *context, const dfbe_delivery *delivery)
 {
     const dfbe_trained_stream *s = context;
@@ -156,49 +184,48 @@ static void write_results(void *context, const dfbe_delivery *delivery)
     const dfbe_output *out = &settings->output;
     const int32_t *indices = delivery->decisions->indices;
     const size_t at = s->written + (size_t)delivery->position, count = (size_t)delivery->count;
-    const size_t bits = (size_t)settings->alphabet.bits, size = settings->row_size[FIELD_KNOWN];
+    const size_t bits = (size_t)settings->alphabet.bits;
     if (out->indices)
         memcpy(out->indices + at, indices, count * sizeof *indices);
     for (size_t bit = 0; bit < bits && out->bits; bit++)
         for (size_t k = 0; k < count; k++)
             out->bits[(at + k) * bits + bit] = indices[k] >> (bits - 1 - bit) & 1;
-    if (out->symbols && settings->real_size == sizeof(float))
-        for (size_t k = 0; k < count; k++)
-            memcpy((float *)out->symbols + 2 * (at + k), s->points + 2 * indices[k],
-                   2 * sizeof(float));
-    else if (out->symbols)
-        for (size_t k = 0; k < count; k++)
-            memcpy((double *)out->symbols + 2 * (at + k), settings->config.points + 2 * indices[k],
-                   2 * sizeof(double));
     put_reals(settings, out->soft, 2 * at, delivery->decisions->soft, 2 * count,
               settings->alphabet.scale);
     put_reals(settings, out->sinr, at, delivery->decisions->sinr, count, 1);
     put_reals(settings, out->llr, at * bits, delivery->llr, count * bits, 1);
-    /* Known symbols come out exactly as they went in. */
-    for (int k = delivery->position;
-         k < dfbe_min(s->known_end, delivery->position + delivery->count); k++)
-        for (int i = 0; i < 2 && !isnan(s->scaled[2 * k]); i++) {
-            char *to = i ? out->soft : out->symbols;
-            if (to)
-                memcpy(to + (s->written + (size_t)k) * size, s->known + (size_t)k * size, size);
-        }
+    if (settings->real_size == sizeof(float))
+        put_symbols(s, delivery, s->points, 2 * sizeof(float));
+    else
+        put_symbols(s, delivery, settings->config.points, 2 * sizeof(double));
+}
+
+/* Gives the known symbols unit variance. Adding the other part times zero spreads a NaN to both. */
+static void scale_known(dfbe_trained_stream *s)
+{
+    const double unscale = 1 / s->settings.alphabet.scale;
+    const int count = 2 * s->known_end;
+    float *restrict scaled = s->scaled;
+    if (s->settings.real_size == sizeof(float))
+        for (int i = 0; i < count; i++)
+            scaled[i] = (float)(((const float *)s->known)[i] * unscale);
+    else
+        for (int i = 0; i < count; i++)
+            scaled[i] = (float)(((const double *)s->known)[i] * unscale);
+    for (int i = 0; i < count; i += 2) {
+        const float re = scaled[i], im = scaled[i + 1];
+        scaled[i] = re + 0 * im;
+        scaled[i + 1] = im + 0 * re;
+    }
+    if (count)
+        memset(scaled + count, 0xff, (size_t)(2 * s->held - count) * sizeof(float));
 }
 
 /* Settles the first `count` of the held rows, of which the first `symbols` carry symbols. */
 static void demodulate(dfbe_trained_stream *s, int count, int symbols)
 {
     const dfbe_engine *settings = &s->settings;
-    const double unscale = 1 / settings->alphabet.scale;
-    for (size_t k = 0; k < (size_t)s->known_end; k++) {
-        const double re = dfbe_real_at(settings, s->known, 2 * k),
-                     im = dfbe_real_at(settings, s->known, 2 * k + 1);
-        /* Adding the other part times zero spreads a NaN to both. */
-        s->scaled[2 * k] = (float)(re * unscale + 0 * im);
-        s->scaled[2 * k + 1] = (float)(im * unscale + 0 * re);
-    }
-    if (s->known_end)
-        memset(s->scaled + 2 * s->known_end, 0xff,
-               2 * (size_t)(s->held - s->known_end) * sizeof(float));
+    scale_known(s);
     dfbe_passage passage = {.source = {.samples = s->samples,
                                        .precision = settings->config.precision,
                                        .count = s->held,
