@@ -23,11 +23,35 @@ INLINE void sum_chunk(band b, observations chunk, int count, bool silent, dfbe_p
     }
 }
 
+/* The same for a whole chunk in which G repeats that of the next equation. The band has the taps.
+ */
+INLINE void match_chunk(band b, const cvec *samples, dfbe_prefetch *prefetch, equation *equations,
+                        int length)
+{
+    const equation *later = equation_at(equations, CHUNK, length);
+    for (int i = CHUNK - 1; i >= 0; i--) {
+        const cvec sample = c_copy(samples[i]);
+        equation *to = equation_at(equations, i, length);
+        prefetch_lines(prefetch, 2);
+        b.matched[length - 1] = c_zero();
+        to->matched = c_add_inner(b.matched[0], b.taps[0], sample);
+        to->gain = later->gain;
+        for (int l = 1; l < length; l++) {
+            b.matched[l - 1] = c_add_inner(b.matched[l], b.taps[l], sample);
+            feedback_taps(to)[l - 1] = c_copy(feedback_taps(later)[l - 1]);
+        }
+    }
+}
+
 INLINE void sum_short_products(products *all, int count, band b, int length)
 {
     equation *equations = all->equations;
+    const reader *in = &all->in;
+    /* On a steady channel, G repeats up to the last row that every job has L rows from. */
+    const int repeats = is_steady(in) ? dfbe_max(dfbe_min(in->shared_rows, count) - length, 0) : 0;
+    int first = last_chunk(count);
     band_clear(b, length);
-    for (int first = last_chunk(count); first >= 0; first -= CHUNK) {
+    for (; first + CHUNK > repeats; first -= CHUNK) {
         observations chunk = all->chunk;
         const int size = dfbe_min(CHUNK, count - first);
         /* Silence tends to last, and then its taps can go straight to where they are kept. */
@@ -40,6 +64,14 @@ INLINE void sum_short_products(products *all, int count, band b, int length)
         else
             sum_chunk(b, chunk, size, false, all->prefetch, equation_at(equations, first, length),
                       length);
+    }
+    if (first >= 0)
+        weigh_taps(in, (const cvec *)in->fields.plane[FIELD_TAPS], in->usual_weight[0], length,
+                   b.taps);
+    for (; first >= 0; first -= CHUNK) {
+        load_chunk(all, first, false, all->chunk, 1);
+        match_chunk(b, all->chunk.samples, all->prefetch, equation_at(equations, first, length),
+                    length);
     }
 }
 
