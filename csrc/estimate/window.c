@@ -147,22 +147,25 @@ double dfbe_excess(const dfbe_estimator *e, int group)
     return sum;
 }
 
-/* A quick test that most groups pass. The taps' errors could only lower the excess. */
-static inline bool is_ordinary(const dfbe_estimator *e, int branch, int group)
+/* The next group that is distrusted or may have to be, or `end`. This leaves out the taps' errors,
+ * which could only lower the excess. */
+static int next_suspect(const dfbe_estimator *e, int branch, int group, int end)
 {
     const dfbe_branch_rows *b = &e->branch[branch];
-    return b->sums[group].residual <=
-               (float)OUTLIER * b->noise * (float)expected_rows(e, branch, group) &&
-           !dfbe_is_quiet(e, branch, group);
+    const float most = (float)OUTLIER * b->noise;
+    while (group < end && !dfbe_is_quiet(e, branch, group) &&
+           b->sums[group].residual <= most * (float)expected_rows(e, branch, group) &&
+           b->trust[group] >= 1)
+        group++;
+    return group;
 }
 
 void dfbe_window_distrust(dfbe_estimator *e, int from, int to)
 {
+    const int end = to / GROUP;
     for (int i = 0; i < e->config.branches; i++)
-        for (int group = from / GROUP; group < to / GROUP; group++) {
+        for (int group = from / GROUP; (group = next_suspect(e, i, group, end)) < end; group++) {
             dfbe_branch_rows *b = &e->branch[i];
-            if (b->trust[group] == 1 && is_ordinary(e, i, group))
-                continue;
             const ratio excess = branch_excess(e, i, group);
             const float trust = excess.over > OUTLIER * excess.under
                                     ? (float)greater(excess.under / excess.over, 1e-12)

@@ -206,16 +206,18 @@ static void scale_known(dfbe_trained_stream *s)
     const double unscale = 1 / s->settings.alphabet.scale;
     const int count = 2 * s->known_end;
     float *restrict scaled = s->scaled;
-    if (s->settings.real_size == sizeof(float))
-        for (int i = 0; i < count; i++)
-            scaled[i] = (float)(((const float *)s->known)[i] * unscale);
-    else
-        for (int i = 0; i < count; i++)
-            scaled[i] = (float)(((const double *)s->known)[i] * unscale);
-    for (int i = 0; i < count; i += 2) {
-        const float re = scaled[i], im = scaled[i + 1];
-        scaled[i] = re + 0 * im;
-        scaled[i + 1] = im + 0 * re;
+    if (s->settings.real_size == sizeof(float)) {
+        const float *known = (const float *)s->known;
+        for (int i = 0; i < count; i += 2) {
+            scaled[i] = known[i] * (float)unscale + 0 * known[i + 1];
+            scaled[i + 1] = known[i + 1] * (float)unscale + 0 * known[i];
+        }
+    } else {
+        const double *known = (const double *)s->known;
+        for (int i = 0; i < count; i += 2) {
+            scaled[i] = (float)(known[i] * unscale + 0 * known[i + 1]);
+            scaled[i + 1] = (float)(known[i + 1] * unscale + 0 * known[i]);
+        }
     }
     if (count)
         memset(scaled + count, 0xff, (size_t)(2 * s->held - count) * sizeof(float));
