@@ -16,6 +16,8 @@
 #undef _mm512_getexp_ps
 #undef _mm512_getexp_pd
 #undef _mm512_shuffle_f64x2
+#undef _mm512_cvtps_pd
+#undef _mm512_cvtpd_ps
 
 #define _mm512_shuffle_f64x2 simde_mm512_shuffle_f64x2
 #define _kand_mask8(a, b) ((a) & (b))
@@ -44,6 +46,8 @@
 #define _mm512_reduce_min_pd LEAST
 #define _mm512_getexp_ps(a) BY_LANE(__m512, logbf((a)[i]))
 #define _mm512_getexp_pd(a) BY_LANE(__m512d, logb((a)[i]))
+#define _mm512_cvtps_pd(a) __builtin_convertvector(a, __m512d)
+#define _mm512_cvtpd_ps(a) __builtin_convertvector(a, __m256)
 #define _mm512_cvttps_epi32(a) ((__m512i) __builtin_convertvector(a, __v16si))
 #define _mm512_cvttpd_epi32(a) ((__m256i) __builtin_convertvector(a, __v8si))
 #define _mm512_cvttpd_epi64(a) ((__m512i) __builtin_convertvector(a, __v8di))
