@@ -39,14 +39,20 @@ def choose(p, method):
     return p["choice.doppler"], p["choice.shift"]
 
 
+def headroom(p, doppler):
+    """Close pilots lose it as the Doppler passes what decisions alone can follow."""
+    spare = constant("estimate/doppler.c", "HEADROOM") - 1
+    if 0 < p["pilot_period"] < 4 * p.group:
+        spare /= 1 + (doppler / constant("estimate/doppler.c", "UNAIDED_DOPPLER")) ** 4
+    return 1 + spare
+
+
 def dense_evidence(p, doppler, shift=0.0):
     """With the headroom and the prior of a Doppler that the pilots cannot vouch for."""
-    period = p["pilot_period"]
-    headroom = 1 if 0 < period < 4 * p.group else constant("estimate/doppler.c", "HEADROOM")
     supported = p.call("dfbe_supported_doppler", returns=ctypes.c_double)
     prior = -constant("estimate/doppler.c", "ALIASED") * max(np.log(doppler / supported), 0)
     times, precisions, values = p.observations()
-    p.call("probe_design_basis", doppler / headroom, 0)
+    p.call("probe_design_basis", doppler / headroom(p, doppler), 0)
     values = values * np.exp(-2j * np.pi * shift * times)[:, None]
     return prior + dense.evidence(dense.functions(p.basis(), times), p.powers(), precisions, values)
 
@@ -91,7 +97,8 @@ def test_the_true_doppler_and_offset_are_found(new_probe, rng, method, doppler, 
         p.call("dfbe_adopt_doppler", *choose(p, method))
         refit(p)
     resolution = 1 / p.rows
-    assert abs(p["model.doppler"] - doppler) < 0.2 * doppler + 0.15 * resolution
+    found = p["model.doppler"] / headroom(p, p["model.doppler"])
+    assert abs(found - doppler) < 0.2 * doppler + 0.15 * resolution
     assert abs(p["model.frequency"] - offset) < 0.1 * doppler + 0.15 * resolution
 
 

@@ -17,8 +17,9 @@
 #define GREATEST_GAP 2.5
 #define FINE_KNOTS 0.04 /* between knots, so that the variance is followed as it grows */
 #define COARSEST_KNOTS 0.16
-#define SKIRT 0.05 /* a harmonic's share of the power at the band's edge, from where skirts fall   \
-                    */
+#define SKIRT                                                                                      \
+    0.05 /* a harmonic's share of the power at the band's edge, from where skirts fall             \
+          */
 
 enum { LONGEST_INTERVAL = 128 }; /* leaves a few observations to show that fading has begun */
 

@@ -32,6 +32,8 @@
 #define PILOT_TOLERANCE 0.045
 /* Taps are kept without an update while that adds no more than this share of the noise. */
 #define STALE 0.01
+/* The same where errors are rare. */
+#define STALE_IF_CLEAN 0.025
 /* The first window of a steady channel leaves the Doppler below this. */
 #define HARDLY_FADING 1.5e-4
 
@@ -421,7 +423,7 @@ static int update_gap(const dfbe_estimator *e, int rows)
             slope += (last[l] - first[l]) * (last[l] - first[l]) / e->branch[i].noise;
         error += dfbe_tap_error(e, i, rows - 1) / e->branch[i].noise;
     }
-    const double room = STALE * e->config.branches - error;
+    const double room = (dfbe_is_noisy(e) ? STALE : STALE_IF_CLEAN) * e->config.branches - error;
     if (room <= 0 || e->gain_varies || e->model.age < 4 * YOUNG || !dfbe_is_steady(e))
         return 0;
     /* The mean square of a steady drift is a third of that at its end. */
