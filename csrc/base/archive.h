@@ -17,6 +17,7 @@ typedef struct dfbe_archive {
     unsigned char *bytes;
     size_t size, used;
     bool damaged; /* an item was missing or out of range */
+    int version;  /* of the format */
 } dfbe_archive;
 
 /* Each passes one item, which must lie from `low` to `high`, and returns it. A damaged item is

@@ -53,6 +53,7 @@ enum {
     MOST_DELAYS = DFBE_MAX_CHANNEL_LENGTH, /* the greatest bound */
     /* Runs of pilots less far apart leave no symbol more than a group and a half from one. */
     CLOSE_PILOTS = 4 * GROUP,
+    PAST_ROWS = GROUP, /* of received samples before row 0, for filters to start from */
     /* Observations that are remembered: about 20 to a Doppler cycle, over two cycles. */
     MOST_HISTORY = 40,
     /* Hypotheses for the phase's variance per row: none, then 1e-6 in steps of 3. */
@@ -111,6 +112,7 @@ typedef struct dfbe_estimator_config {
     const double *points; /* complex, of unit variance */
     int point_count;
     int branches;
+    int antennas;   /* the branches are sampling phases of so many, which vary fastest */
     int bound;      /* taps lie at delays below this */
     int most_taps;  /* and at most so many in a row are in use */
     int least_taps; /* and at least so many */
@@ -141,6 +143,7 @@ typedef struct dfbe_estimator {
     /* The window. */
     int rows;                           /* a multiple of GROUP */
     int first_valid, end_valid;         /* the rows that have samples */
+    int past_rows;                      /* those before row 0 that have */
     int extent;                         /* the rows that were last fitted */
     double pilot_period;                /* the mean distance between runs of pilots, or 0 */
     int symbols;                        /* those after these are not ours */

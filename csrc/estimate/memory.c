@@ -80,7 +80,7 @@ static void allocate(dfbe_estimator *e)
     e->widths = doubles(e, points, 1);
     for (int i = 0; i < e->config.branches; i++) {
         dfbe_branch_rows *b = &e->branch[i];
-        b->received = new_planes(e, 0, rows);
+        b->received = new_planes(e, PAST_ROWS, rows);
         b->samples = new_planes(e, 0, rows);
         allocate_residual(e, b, rows);
         b->knots = floats(e, 0, knots * pitch);

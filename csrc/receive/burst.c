@@ -60,6 +60,7 @@ static dfbe_status open_demodulator(dfbe_burst_receiver *r, dfbe_demodulator *d,
     const int length = plan->config.channel_length,
               bound = length ? r->most_taps + 2 * SLIDE : FOUND_BOUND;
     const dfbe_estimator_config estimation = {.branches = phases * plan->config.branches,
+                                              .antennas = plan->config.branches,
                                               .bound = bound,
                                               .most_taps = r->most_taps,
                                               .least_taps = dfbe_max(length, 1),

@@ -57,6 +57,7 @@ dfbe_status dfbe_demodulator_open(dfbe_demodulator *d, const dfbe_engine *settin
         d->hop = dfbe_hop_for(estimation.bound);
         dfbe_search_init(&d->search, &e->memory, e->row_kernels, estimation.branches, most_delays,
                          reach, estimation.doppler);
+        dfbe_canceller_init(&d->canceller, e, estimation.antennas);
         dfbe_lock_init(&d->lock, e);
         dfbe_snapshot_init(&d->snapshot, e);
         d->distance =
@@ -85,6 +86,8 @@ void dfbe_demodulator_restart(dfbe_demodulator *d)
     d->stage = STAGE_STARTING;
     d->has_snapshot = d->locked = d->difficult = d->tries_gain = false;
     dfbe_lock_restart(&d->lock, false);
+    dfbe_canceller_reset(&d->canceller);
+    dfbe_detector_restart(&d->detector);
     d->reach = GROUP;
     d->review_gap = d->until_review = 1;
     d->outage = d->until_update = 0;
@@ -223,9 +226,8 @@ void dfbe_load_window(dfbe_demodulator *d, const dfbe_passage *p)
     if (d->stage == STAGE_TRACKING && dfbe_pilots_are_close(e) && !dfbe_is_noisy(e))
         rows = dfbe_min(rows, dfbe_round_up(p->count + lookahead_among_pilots(e), GROUP));
     dfbe_source_extent(&p->source, dfbe_min(rows, p->rows), &first, &end);
-    for (int i = 0; i < e->config.branches; i++)
-        dfbe_source_read(&p->source, e->row_kernels, i, e->model.unit[i], rows,
-                         e->branch[i].received);
+    dfbe_read_window(d, &p->source, rows);
+    e->past_rows = dfbe_rows_before(&p->source, PAST_ROWS);
     dfbe_window_start(e, rows, first, end, p->symbols);
     d->count = is_cut_short ? dfbe_min(p->count, dfbe_settled_rows(e)) : p->count;
 }
@@ -288,6 +290,8 @@ static int close_window(dfbe_demodulator *d, dfbe_verdict verdict, bool is_last)
     const int count = verdict.loss < 0 ? d->count : verdict.loss;
     if (count && !is_last)
         dfbe_settle(d, count, verdict.loss >= 0);
+    dfbe_settle_canceller(d, count, verdict.loss >= 0);
+    dfbe_detector_settle(&d->detector, count, verdict.loss >= 0);
     if (count || !d->has_snapshot) {
         dfbe_snapshot_take(&d->snapshot, e, count);
         d->lock.anchored &= count > 0;
@@ -385,6 +389,8 @@ void dfbe_demodulate_passage(dfbe_demodulator *d, dfbe_passage *rest, bool float
         }
         failures *= !count;
         skip(rest, count);
+        dfbe_canceller_advance(&d->canceller, rest->source.time);
+        rest->source.time = 0;
     }
     set_float_mode(mode);
 }
@@ -411,4 +417,8 @@ void dfbe_demodulator_archive(dfbe_demodulator *d, dfbe_archive *a)
         a->damaged |= stage != STAGE_STARTING;
     if (stage == STAGE_TRACKING)
         dfbe_estimator_archive(e, a);
+    if (a->version < 3)
+        return;
+    dfbe_canceller_archive(&d->canceller, a);
+    dfbe_detector_archive(&d->detector, a);
 }

@@ -10,6 +10,7 @@
 #define DFBE_DEMODULATOR_H
 
 #include "../estimate/lock.h"
+#include "../sync/canceller.h"
 #include "../sync/search.h"
 #include "detector.h"
 
@@ -59,6 +60,7 @@ typedef struct dfbe_demodulator {
     dfbe_estimator estimator;
     dfbe_detector detector;
     dfbe_search search;
+    dfbe_canceller canceller;
     dfbe_lock lock;
     int hop;
     int given_length; /* the caller's channel_length, or 0; with one, a start uses all taps */
@@ -116,6 +118,12 @@ int dfbe_window_rows(const dfbe_estimator *e);
 /* The symbols that have their look-ahead in the present window. */
 int dfbe_settled_rows(const dfbe_estimator *e);
 void dfbe_demodulator_archive(dfbe_demodulator *d, dfbe_archive *archive);
+
+/* cancellation.c */
+/* Reads a window's rows and the PAST_ROWS before them, through the canceller. */
+void dfbe_read_window(dfbe_demodulator *d, const dfbe_source *source, int rows);
+/* Ends a window, of which the first `count` rows are settled. */
+void dfbe_settle_canceller(dfbe_demodulator *d, int count, bool lost);
 
 /* acquisition.c */
 /* How many delays are added up to place the channel. */

@@ -287,3 +287,10 @@ const dfbe_decisions *dfbe_detect_final(dfbe_detector *d, int to, int pilots_end
     run(d, final, to, d->continues, pilots_end, &d->result, own_llr);
     return &d->result;
 }
+
+void dfbe_detector_restart(dfbe_detector *d) { (void)d; }
+void dfbe_detector_settle(dfbe_detector *d, int count, bool lost)
+{
+    (void)d, (void)count, (void)lost;
+}
+void dfbe_detector_archive(dfbe_detector *d, dfbe_archive *archive) { (void)d, (void)archive; }

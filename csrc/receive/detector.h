@@ -42,6 +42,12 @@ dfbe_status dfbe_detector_open(dfbe_detector *d, dfbe_estimator *e, const dfbe_c
                                dfbe_error *error);
 void dfbe_detector_close(dfbe_detector *d);
 
+/* Expects a new signal. */
+void dfbe_detector_restart(dfbe_detector *d);
+/* Ends a window, of which the first `count` rows are settled. */
+void dfbe_detector_settle(dfbe_detector *d, int count, bool lost);
+void dfbe_detector_archive(dfbe_detector *d, dfbe_archive *archive);
+
 /* Decides symbols `from` to `to` into d->decided. Unless `continues`, the symbols before them are
  * undecided. Pilots lie only before symbol `pilots_end`. */
 void dfbe_detect(dfbe_detector *d, int from, int to, bool continues, int pilots_end, bool with_llr);

@@ -16,6 +16,7 @@ static dfbe_status open_demodulator(dfbe_trained_stream *s, dfbe_error *error)
     s->lookahead = dfbe_max(WINDOW_LOOKAHEAD, dfbe_max(6 * bound, config->window + bound));
     const dfbe_estimator_config estimation = {
         .branches = config->branches,
+        .antennas = config->branches,
         .bound = bound,
         .most_taps = s->given_length ? bound : dfbe_affordable_taps(&s->settings, bound),
         .least_taps = 1,
@@ -35,7 +36,7 @@ dfbe_status dfbe_trained_open(dfbe_trained_stream *s, const dfbe_config *config,
         (status = open_demodulator(s, error)))
         return status;
     const size_t rows = dfbe_trained_latency(s) + 1, reals = 2 * (size_t)settings->alphabet.size;
-    s->samples = dfbe_allocate(settings, rows, settings->row_size[FIELD_SAMPLES]);
+    s->samples = dfbe_allocate(settings, KEPT_ROWS + rows, settings->row_size[FIELD_SAMPLES]);
     s->known = dfbe_allocate(settings, rows, settings->row_size[FIELD_KNOWN]);
     s->scaled = dfbe_allocate(settings, rows, 2 * sizeof(float));
     s->taps = dfbe_allocate(settings, (size_t)settings->config.channel_length,
@@ -58,7 +59,7 @@ void dfbe_trained_close(dfbe_trained_stream *s)
 
 static void restart(dfbe_trained_stream *s)
 {
-    s->held = s->known_end = 0;
+    s->kept = s->held = s->known_end = 0;
     s->position = 0;
     dfbe_demodulator_restart(&s->demodulator);
 }
@@ -119,7 +120,7 @@ static void hold_known(dfbe_trained_stream *s, const char *given, int rows)
 void dfbe_trained_hold(dfbe_trained_stream *s, const char *samples, const char *known, int rows)
 {
     const size_t size = s->settings.row_size[FIELD_SAMPLES];
-    memcpy(s->samples + (size_t)s->held * size, samples, (size_t)rows * size);
+    memcpy(s->samples + (size_t)(s->kept + s->held) * size, samples, (size_t)rows * size);
     hold_known(s, known, rows);
     s->held += rows;
 }
@@ -130,8 +131,10 @@ static void drop(dfbe_trained_stream *s, int rows)
     const size_t *size = s->settings.row_size;
     s->held -= rows;
     s->known_end = dfbe_max(s->known_end - rows, 0);
-    memmove(s->samples, s->samples + (size_t)rows * size[FIELD_SAMPLES],
-            (size_t)s->held * size[FIELD_SAMPLES]);
+    const int gone = dfbe_max(s->kept + rows - KEPT_ROWS, 0);
+    s->kept += rows - gone;
+    memmove(s->samples, s->samples + (size_t)gone * size[FIELD_SAMPLES],
+            (size_t)(s->kept + s->held) * size[FIELD_SAMPLES]);
     memmove(s->known, s->known + (size_t)rows * size[FIELD_KNOWN],
             (size_t)s->known_end * size[FIELD_KNOWN]);
     const double beyond = s->position + rows - (double)config->training_count;
@@ -230,7 +233,8 @@ static void demodulate(dfbe_trained_stream *s, int count, int symbols)
     scale_known(s);
     dfbe_passage passage = {.source = {.samples = s->samples,
                                        .precision = settings->config.precision,
-                                       .count = s->held,
+                                       .count = s->kept + s->held,
+                                       .origin = s->kept,
                                        .antennas = settings->config.branches,
                                        .sps = 1},
                             .known = s->known_end ? s->scaled : NULL,

@@ -4,6 +4,8 @@
 
 #include "demodulator.h"
 
+enum { KEPT_ROWS = 2 * PAST_ROWS };
+
 typedef struct dfbe_trained_stream {
     dfbe_engine settings; /* checks the calls, and owns the stream's memory */
     dfbe_demodulator demodulator;
@@ -12,6 +14,7 @@ typedef struct dfbe_trained_stream {
     float *points; /* in single precision, if the caller's is */
 
     /* The rows held back, in the caller's precision. */
+    int kept; /* before them, for filters */
     int held;
     double position; /* of the first, less whole periods of the pilots after the training */
     char *samples;

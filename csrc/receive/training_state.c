@@ -11,7 +11,7 @@
 #include "../detect/stream.h"
 #include "training.h"
 
-enum { STATE_VERSION = 2 };
+enum { STATE_VERSION = 3 };
 
 static void archive_report(dfbe_trained_stream *s, dfbe_archive *a)
 {
@@ -40,11 +40,12 @@ static void archive_stream(dfbe_trained_stream *s, dfbe_archive *a)
     dfbe_archive_setting(a, (double)config->pilot_count);
     const double position = dfbe_archive_real(
         a, &s->position, 0, (double)(config->training_count + config->pilot_count));
+    const int kept = a->version < 3 ? 0 : dfbe_archive_int(a, &s->kept, 0, KEPT_ROWS);
     const int held = dfbe_archive_int(a, &s->held, 0, (int)dfbe_trained_latency(s));
     const int known = dfbe_archive_int(a, &s->known_end, 0, held);
     a->damaged |= position != floor(position);
     /* The limits are those of a call, but for their rounding to the caller's precision. */
-    dfbe_archive_array(a, s->samples, floats, 2 * (size_t)(held * config->branches),
+    dfbe_archive_array(a, s->samples, floats, 2 * (size_t)((kept + held) * config->branches),
                        1.001 * settings->limit[FIELD_SAMPLES], false);
     dfbe_archive_array(a, s->known, floats, 2 * (size_t)known, 1.001 * settings->limit[FIELD_KNOWN],
                        true);
@@ -56,23 +57,24 @@ size_t dfbe_trained_save(const dfbe_trained_stream *stream, void *buffer, size_t
 {
     dfbe_trained_stream *s = (dfbe_trained_stream *)stream; /* only reading a state changes it */
     const uint32_t version = STATE_VERSION;
-    dfbe_archive a = {.mode = MEASURING, .used = sizeof version};
+    dfbe_archive a = {.mode = MEASURING, .used = sizeof version, .version = STATE_VERSION};
     archive_stream(s, &a);
     if (a.used <= capacity) {
         memcpy(buffer, &version, sizeof version);
-        archive_stream(s, &(dfbe_archive){WRITING, buffer, capacity, sizeof version, false});
+        archive_stream(
+            s, &(dfbe_archive){WRITING, buffer, capacity, sizeof version, false, STATE_VERSION});
     }
     return a.used;
 }
 
-static bool load_version_2(dfbe_trained_stream *s, const void *buffer, size_t size)
+static bool load_archive(dfbe_trained_stream *s, const void *buffer, size_t size, int version)
 {
-    dfbe_archive a = {CHECKING, (unsigned char *)buffer, size, sizeof(uint32_t), false};
+    dfbe_archive a = {CHECKING, (unsigned char *)buffer, size, sizeof(uint32_t), false, version};
     archive_stream(s, &a);
     if (a.damaged || a.used != size)
         return false;
     dfbe_trained_reset(s);
-    archive_stream(s, &(dfbe_archive){READING, a.bytes, size, sizeof(uint32_t), false});
+    archive_stream(s, &(dfbe_archive){READING, a.bytes, size, sizeof(uint32_t), false, version});
     return true;
 }
 
@@ -84,7 +86,7 @@ dfbe_status dfbe_trained_load(dfbe_trained_stream *s, const void *buffer, size_t
     if (status)
         return status;
     if (version == 1 ? dfbe_trained_load_version_1(s, buffer, size)
-                     : load_version_2(s, buffer, size))
+                     : load_archive(s, buffer, size, (int)version))
         return DFBE_OK;
     return dfbe_refuse_state(error);
 }

@@ -14,6 +14,14 @@ void dfbe_source_extent(const dfbe_source *s, int rows, int *first, int *end)
     *end = dfbe_clamp((s->backwards ? -low : high) + 1, *first, rows);
 }
 
+int dfbe_rows_before(const dfbe_source *s, int most)
+{
+    const dfbe_source earlier = dfbe_source_from(*s, -most);
+    int first, end;
+    dfbe_source_extent(&earlier, most, &first, &end);
+    return end == most ? most - first : 0;
+}
+
 /* The place of a branch's value in a row, counted in complex values. */
 static int64_t index_of(const dfbe_source *s, int branch, int row)
 {

@@ -47,6 +47,9 @@ const dfbe_row_kernels NAME_OF(TARGET, _rows) = ROW_KERNELS;
 const dfbe_basis_kernels NAME_OF(TARGET, _basis) = BASIS_KERNELS;
 #endif
 
+#include "../sync/kernels/resample.h"
+dfbe_resample_kernel *const NAME_OF(TARGET, _resample) = resample;
+
 #if defined(X86_FEATURES) && defined(__clang__)
 #pragma clang attribute pop
 #endif
