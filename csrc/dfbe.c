@@ -12,6 +12,7 @@
 struct dfbe_stream {
     dfbe_given_stream *given;
     dfbe_trained_stream *trained;
+    size_t written;
 };
 
 dfbe_status dfbe_stream_create(const dfbe_config *given, dfbe_stream **result, dfbe_error *error)
@@ -70,17 +71,38 @@ size_t dfbe_stream_process_count(const dfbe_stream *stream, size_t count)
     return CALL(stream, process_count, count);
 }
 
+/* Notes what a call gave. With given taps, that was `expected`. */
+static dfbe_status count_written(dfbe_stream *stream, size_t expected, dfbe_status status)
+{
+    if (!status)
+        stream->written = stream->trained ? stream->trained->written : expected;
+    return status;
+}
+
+size_t dfbe_stream_written(const dfbe_stream *stream) { return stream->written; }
+
+static size_t expected_from(const dfbe_stream *stream, const dfbe_input *input)
+{
+    return stream->given && input && input->size > sizeof input->size
+               ? dfbe_given_process_count(stream->given, input->count)
+               : 0;
+}
+
 dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *input,
                                 const dfbe_output *output, dfbe_error *error)
 {
-    return CALL(stream, process, input, output, error);
+    const size_t expected = expected_from(stream, input);
+    return count_written(stream, expected, CALL(stream, process, input, output, error));
 }
 
 dfbe_status dfbe_stream_process_fresh(dfbe_stream *stream, const dfbe_input *input,
                                       const dfbe_output *output, dfbe_error *error)
 {
-    return stream->trained ? dfbe_trained_process(stream->trained, input, output, error)
-                           : dfbe_given_process_fresh(stream->given, input, output, error);
+    if (stream->trained)
+        return dfbe_stream_process(stream, input, output, error);
+    const size_t expected = expected_from(stream, input);
+    return count_written(stream, expected,
+                         dfbe_given_process_fresh(stream->given, input, output, error));
 }
 
 size_t dfbe_stream_flush_count(const dfbe_stream *stream, int guard)
@@ -91,7 +113,8 @@ size_t dfbe_stream_flush_count(const dfbe_stream *stream, int guard)
 dfbe_status dfbe_stream_flush(dfbe_stream *stream, int guard, const dfbe_output *output,
                               dfbe_error *error)
 {
-    return CALL(stream, flush, guard, output, error);
+    const size_t expected = dfbe_stream_flush_count(stream, guard);
+    return count_written(stream, expected, CALL(stream, flush, guard, output, error));
 }
 
 static const dfbe_config *config_of(const dfbe_stream *stream)
@@ -130,8 +153,8 @@ dfbe_status dfbe_stream_estimates(const dfbe_stream *stream, dfbe_estimates *res
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "a stream that is given its taps estimates nothing");
     const size_t size = estimates.size;
-    estimates =
-        stream->trained->has_report ? stream->trained->estimates : (dfbe_estimates){0, 0, NAN, NAN};
+    estimates = stream->trained->has_report ? stream->trained->estimates
+                                            : (dfbe_estimates){0, 0, NAN, NAN, NAN};
     estimates.size = size;
     memcpy(result, &estimates, size);
     return DFBE_OK;

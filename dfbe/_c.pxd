@@ -29,7 +29,7 @@ cdef extern from "dfbe.h" nogil:
         size_t training_count
         const void *pilots
         size_t pilot_count
-        double doppler
+        double doppler, sps
 
     ctypedef struct dfbe_input:
         size_t size, count
@@ -52,7 +52,7 @@ cdef extern from "dfbe.h" nogil:
     ctypedef struct dfbe_estimates:
         size_t size
         int locked
-        double snr_db, cfo
+        double snr_db, cfo, clock_ppm
 
     ctypedef struct dfbe_stream:
         pass
@@ -64,6 +64,7 @@ cdef extern from "dfbe.h" nogil:
     dfbe_status dfbe_stream_create(const dfbe_config *, dfbe_stream **, dfbe_error *)
     void dfbe_stream_destroy(dfbe_stream *)
     size_t dfbe_stream_latency(const dfbe_stream *)
+    size_t dfbe_stream_written(const dfbe_stream *)
     size_t dfbe_stream_process_count(const dfbe_stream *, size_t)
     dfbe_status dfbe_stream_process(dfbe_stream *, const dfbe_input *, const dfbe_output *,
                                     dfbe_error *)

@@ -211,7 +211,7 @@ cdef class Config:
 
     def __cinit__(self, bytes points, int channel_length, str method, int window, int survivors,
                   int branches, dtype, tuple layout, bytes training=None, bytes pilots=None,
-                  double doppler=0):
+                  double doppler=0, double sps=1):
         if len(layout) > 6:
             raise ValueError("there are only six kinds of output")
         for slot, _, width in layout:
@@ -238,7 +238,7 @@ cdef class Config:
             self.pilots = pilots
             self.c.pilots = PyBytes_AsString(pilots)
             self.c.pilot_count = len(pilots) // (2 * self.real_size)
-        self.c.doppler = doppler
+        self.c.doppler, self.c.sps = doppler, sps
 
     cdef object make_output(self, Views *views, _c.dfbe_output *to, int index, object out):
         """Points one of `to` at a new array, or at `out`. None if that cannot be used."""

@@ -16,7 +16,7 @@ from dfbe._inputs import Inputs, symbol_sequence
 from dfbe._outputs import Outputs
 from dfbe._settings import Settings, length_of
 
-_STATE_VERSION = 2
+_STATE_VERSION = 3
 
 
 class Equalizer:
@@ -47,6 +47,10 @@ class Equalizer:
     pilots
         With `training`, what follows it and repeats for ever: a value for each symbol, NaN at
         data. Pilots carry the lock through fast fading, and regain it when it is lost.
+    sps
+        With `training`, the samples per symbol: 1, or any number from 1.5 to 64. Above 1 the
+        samples need no filter, the symbol clock is tracked, and output k is still symbol k. The
+        training must start within `channel_length` symbols of sample 0.
     doppler
         With `training`, an upper bound on the Doppler shift in cycles per symbol, up to 0.05. The
         shift itself is found from the signal, so this is never needed. 0 means a steady channel.
@@ -65,7 +69,8 @@ class Equalizer:
         ``"symbols"``, ``"indices"``, ``"bits"``, ``"soft"`` (unbiased estimates), ``"sinr"``
         (linear) or ``"llr"`` (ln P(0) / P(1); not for mlse). A tuple of names gives a tuple.
     branches
-        Antennas, or phases of an oversampled signal. Above 1, samples end in an axis this long.
+        Antennas, or with ``sps=1`` also phases of an oversampled signal. Above 1, samples end in an
+        axis this long.
     dtype
         ``numpy.complex64`` or ``numpy.complex128``, for the results, and with given taps for the
         arithmetic too.
@@ -88,6 +93,7 @@ class Equalizer:
         noise_var: ArrayLike | None = None,
         training: ArrayLike | None = None,
         pilots: ArrayLike | None = None,
+        sps: float = 1,
         doppler: float | None = None,
         method: str = "beam",
         window: int | None = None,
@@ -96,12 +102,18 @@ class Equalizer:
         branches: int = 1,
         dtype: DTypeLike = np.complex64,
     ) -> None:
+        self._sps = _checks.samples_per_symbol(sps)
         if training is not None:
             for name, value in ("taps", taps), ("noise_var", noise_var):
                 if value is not None:
                     raise ValueError(
                         f"{name} cannot be given along with training, from which it is learned"
                     )
+        elif self._sps > 1:
+            raise ValueError(
+                f"sps={sps} needs training, to learn the channel and the symbol clock from: with "
+                "given taps, reshape the samples to (n, sps) and give branches=sps instead"
+            )
         else:
             for name, value in ("pilots", pilots), ("doppler", doppler):
                 if value is not None:
@@ -131,7 +143,7 @@ class Equalizer:
             self._doppler = _checks.cycles_per_symbol("doppler", doppler, _core.MAX_DOPPLER)
         try:
             config = settings.to_core(
-                self._outputs.layout, self._training, self._pilots, self._doppler
+                self._outputs.layout, self._training, self._pilots, self._doppler, self._sps
             )
             self._stream = _core.Stream(config, self._outputs.single)
         except _core.RangeError as error:
@@ -174,7 +186,7 @@ class Equalizer:
             Apply from this block on. They broadcast to ``block.shape + (L,)`` and
             ``block.shape``; of per-sample values, the last row stays.
         known
-            For each sample, the symbol sent at its index, or NaN for data.
+            For each sample, the symbol sent at its index, or NaN for data. It needs ``sps=1``.
         out
             A 1-D array of the result's type to fill, or a tuple of them. Room for
             ``len(block) + latency`` symbols is always enough. The result is a view of it.
@@ -185,6 +197,11 @@ class Equalizer:
         except _core.RangeError:
             result = None
         if result is None:
+            if known is not None and self._sps > 1:
+                raise ValueError(
+                    "known has a value for each sample, and so needs sps=1: give the known "
+                    "symbols as pilots, which may be as long as the stream"
+                )
             inputs = Inputs(self._settings, "block", block, taps, noise_var, known)
             return self._process_converted(inputs, out)
         return result
@@ -203,14 +220,16 @@ class Equalizer:
         assert result is not None
         if views is None:
             return result
-        for view, array in zip(views, [result] if self._outputs.single else result, strict=True):
+        results = [result] if self._outputs.single else result
+        views = [view[: len(array)] for view, array in zip(views, results, strict=True)]
+        for view, array in zip(views, results, strict=True):
             view[:] = array
         return self._outputs.result(views)
 
     def flush(self, *, guard: bool = False) -> Any:
         """End the stream and return the symbols held back.
 
-        `guard` says that the last L - 1 samples were only the channel's tail, so L - 1 fewer
+        `guard` says that the last L - 1 symbol times were only the channel's tail, so L - 1 fewer
         symbols come out. The next block starts a new stream, on the latest taps and noise_var,
         or with the training again.
         """
@@ -236,12 +255,15 @@ class Equalizer:
         """A copy of the latest taps, ``(L,)`` or ``(branches, L)``; None before any.
 
         With `training` they are the estimate for the sample after the last symbol returned.
+        With `sps` above 1 they are ``(2 * branches, bound)``: two samples in each symbol, with the
+        antennas varying fastest, from 4 symbols before sample 0 on.
         """
         data = self._stream.taps()
         if data is None:
             return None
         taps = np.frombuffer(data, self._settings.dtype).copy()
-        return taps if self._settings.branches == 1 else taps.reshape(self._settings.branches, -1)
+        branches = self._settings.branches * (2 if self._sps > 1 else 1)
+        return taps if branches == 1 else taps.reshape(branches, -1)
 
     @property
     def noise_var(self) -> float | Array | None:
@@ -277,6 +299,14 @@ class Equalizer:
         """The estimated carrier offset in cycles per symbol; None like `snr_db`."""
         return self._estimate(2)
 
+    @property
+    def clock_ppm(self) -> float | None:
+        """By how many parts per million the symbols come faster than `sps` says; None like `snr_db`.
+
+        It is 0 with ``sps=1``, where the samples must already be on the symbol clock.
+        """
+        return self._estimate(3)
+
     def _estimate(self, index: int) -> float | None:
         value = math.nan if self._training is None else self._stream.estimates()[index]
         return None if math.isnan(value) else value
@@ -297,6 +327,7 @@ class Equalizer:
             # Plain numbers load under any NumPy version, which a pickled array does not.
             "training": None if self._training is None else self._training.tolist(),
             "pilots": None if self._pilots is None else self._pilots.tolist(),
+            "sps": self._sps,
             "doppler": self._doppler,
             "output": outputs.names[0] if outputs.single else outputs.names,
         }

@@ -58,6 +58,7 @@ class Settings:
         training: _checks.Array | None = None,
         pilots: _checks.Array | None = None,
         doppler: float | None = None,
+        sps: float = 1,
     ) -> _core.Config:
         return _core.Config(
             self.constellation.points.tobytes(),
@@ -72,6 +73,7 @@ class Settings:
             None if pilots is None else pilots.tobytes(),
             # To C, 0 is no bound at all.
             0 if doppler is None else max(doppler, sys.float_info.min),
+            sps,
         )
 
 

@@ -125,11 +125,21 @@ cdef class Stream:
                 status = process_without_gil(self.c, &given, &wanted, out is None, &error)
             else:  # the block is only stored
                 status = _c.dfbe_stream_process(self.c, &given, &wanted, &error)
+            result = self.written_part(result, &wanted)
         finally:
             PyThread_release_lock(self.lock)
             give_back(&views)
         check(status, &error)
         return result
+
+    cdef object written_part(self, result, const _c.dfbe_output *room):
+        """A stream that tracks its clock may give fewer symbols than it needed room for."""
+        cdef size_t count = _c.dfbe_stream_written(self.c)
+        if count == room.capacity:
+            return result
+        if self.single:
+            return result[:count * self.config.widths[0]]
+        return tuple([result[i][:count * self.config.widths[i]] for i in range(len(result))])
 
     def flush(self, bint guard):
         cdef Views views
@@ -143,6 +153,7 @@ cdef class Stream:
                 &views, &wanted, _c.dfbe_stream_flush_count(self.c, guard), None, self.single)
             with nogil:
                 status = _c.dfbe_stream_flush(self.c, guard, &wanted, &error)
+            result = self.written_part(result, &wanted)
         finally:
             PyThread_release_lock(self.lock)
             give_back(&views)
@@ -161,15 +172,18 @@ cdef class Stream:
         finally:
             PyThread_release_lock(self.lock)
 
+    cdef size_t branches(self) noexcept:
+        return self.config.c.branches * (2 if self.config.c.sps > 1 else 1)
+
     def taps(self):
-        cdef size_t taps = self.config.c.branches * _c.dfbe_stream_channel_length(self.c)
+        cdef size_t taps = self.branches() * _c.dfbe_stream_channel_length(self.c)
         return self.copy_latest(_c.dfbe_stream_taps, 2 * taps)
 
     def noise_var(self):
-        return self.copy_latest(_c.dfbe_stream_noise_var, self.config.c.branches)
+        return self.copy_latest(_c.dfbe_stream_noise_var, self.branches())
 
     def estimates(self):
-        """Returns whether the stream is locked, its SNR in dB and its carrier offset."""
+        """Returns whether the stream is locked, its SNR in dB, and its two offsets."""
         cdef _c.dfbe_estimates found
         cdef _c.dfbe_error error
         found.size = sizeof(found)
@@ -177,7 +191,7 @@ cdef class Stream:
         cdef _c.dfbe_status status = _c.dfbe_stream_estimates(self.c, &found, &error)
         PyThread_release_lock(self.lock)
         check(status, &error)
-        return found.locked != 0, found.snr_db, found.cfo
+        return found.locked != 0, found.snr_db, found.cfo, found.clock_ppm
 
     def save(self):
         self.take_turn()

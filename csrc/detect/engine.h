@@ -164,7 +164,7 @@ static inline bool dfbe_trellis_fits(int points, int length)
 static inline bool dfbe_has_training(const dfbe_config *config)
 {
     return config->training || config->training_count || config->pilots || config->pilot_count ||
-           config->doppler != 0;
+           config->doppler != 0 || (config->sps != 0 && config->sps != 1);
 }
 
 /* Whether the values of field f are left for the reader to check. */

@@ -56,8 +56,10 @@ enum {
     PAST_ROWS = GROUP, /* of received samples before row 0, for filters to start from */
     /* Observations that are remembered: about 20 to a Doppler cycle, over two cycles. */
     MOST_HISTORY = 40,
-    /* Hypotheses for the phase's variance per row: none, then 1e-6 in steps of 3. */
-    GAIN_HYPOTHESES = 9
+    /* Hypotheses for the phase's variance per row: none, then 1e-6 in steps of 3. In further ones
+     * the frequency offset wanders too. */
+    WALK_HYPOTHESES = 9,
+    GAIN_HYPOTHESES = 15
 };
 
 typedef struct dfbe_phase_noise_state {
@@ -355,6 +357,14 @@ void dfbe_presume_phase_noise(dfbe_estimator *e);
 cplx dfbe_common_gain(const dfbe_estimator *e, int from, int to);
 /* The variance that the gain's phase adds in a row, in square radians. */
 double dfbe_phase_noise(const dfbe_model *model);
+static inline bool dfbe_gain_sways(const dfbe_model *model)
+{
+    return model->phase_noise.hypothesis >= WALK_HYPOTHESES;
+}
+/* What the gain's phase adds to the model's frequency offset at a row. */
+double dfbe_frequency_drift(const dfbe_estimator *e, int row);
+/* Whether the phase has turned further before that row than its hypothesis explains. */
+bool dfbe_gain_runs_away(const dfbe_estimator *e, int row);
 /* The logarithm of the gain at a row: the level, and the phase in radians. */
 cplx dfbe_log_gain(const dfbe_estimator *e, double row);
 

@@ -1,10 +1,10 @@
 /* The gain that all taps have in common: an oscillator's phase noise, and an AGC.
  *
- * Each group of rows measures its phase and its level. Both go through a Kalman filter and the
- * smoother of Rauch, Tung and Striebel (AIAA Journal 3, 1965), which allow for sudden steps. The
- * phase is also a random walk, whose variance per row is the likeliest on a grid that includes
- * none. A level that wanders is left to the taps: they and it could otherwise drift apart without
- * end.
+ * Each group of rows measures its phase and its level. Both go through a Kalman filter and its
+ * smoother (de Jong, J. Am. Stat. Assoc. 84, 1989), which allow for sudden steps. The
+ * phase is also a random walk, and on a moving link so is its slope. Their variances per row are
+ * the likeliest on a grid that includes none. A level that wanders is left to the taps: they and it
+ * could otherwise drift apart without end.
  */
 #include "estimator.h"
 
@@ -15,6 +15,8 @@
 #define LEAST_STEP 0.02
 /* A hypothesis must be this many nats ahead of a steady gain, which costs nothing to follow. */
 #define VARYING 4.0
+/* The same for a wandering frequency offset, which makes that a rougher estimate. */
+#define SWAYING 2.0
 /* What a window keeps of the earlier ones' scores, and the most that one may lag by. */
 #define SCORE_MEMORY 0.7
 #define WORST_SCORE 20.0
@@ -25,6 +27,11 @@
 /* The level is followed over this many nepers in a window: 35 dB. */
 #define LEVEL_RANGE 4.0
 
+/* A swaying slope is known about as well as it wanders in so many rows; and in so many before it
+ * has been followed. */
+#define SLOPE_AGE 100.0
+#define UNFOLLOWED_SLOPE_AGE 1000.0
+
 enum { PHASE, LEVEL, GAIN_PARTS }; /* in radians and in nepers */
 
 /* A group of this SNR measures its angle to a third of a radian. Weaker ones are only kept within
@@ -34,17 +41,29 @@ enum { PHASE, LEVEL, GAIN_PARTS }; /* in radians and in nepers */
 
 typedef struct measurement {
     double value[GAIN_PARTS], variance;
-    double predicted, predicted_variance; /* for the smoother */
+    /* For the smoother: the prediction, its variance and covariance with the slope, and its miss.
+     */
+    double predicted, predicted_variance, covariance, innovation;
 } measurement;
 
-static double rate_of(int hypothesis)
-{
-    static const double rates[GAIN_HYPOTHESES] = {0,    1e-6, 3e-6, 1e-5, 3e-5,
-                                                  1e-4, 3e-4, 1e-3, 3e-3};
-    return rates[hypothesis];
-}
+/* The variances that a row adds: to the phase, and to its slope in radians a row. */
+typedef struct walk {
+    double rate, sway;
+} walk;
+
+static const walk walks[GAIN_HYPOTHESES] = {
+    {0, 0},        {1e-6, 0},    {3e-6, 0},    {1e-5, 0},    {3e-5, 0},
+    {1e-4, 0},     {3e-4, 0},    {1e-3, 0},    {3e-3, 0},    {1e-6, 1e-11},
+    {1e-6, 2e-10}, {3e-6, 3e-9}, {1e-5, 3e-8}, {1e-4, 3e-9}, {3e-4, 3e-8}};
+
+static double rate_of(int hypothesis) { return walks[hypothesis].rate; }
 
 double dfbe_phase_noise(const dfbe_model *model) { return rate_of(model->phase_noise.hypothesis); }
+
+static double slope_variance(const dfbe_estimator *e, walk w)
+{
+    return w.sway * (dfbe_gain_sways(&e->past) ? SLOPE_AGE : UNFOLLOWED_SLOPE_AGE);
+}
 
 /* A preamble is too short to rule out phase noise that would slip the phase right behind it. So
  * without close pilots a first window follows at least this hypothesis, at a cost below 0.1 dB. */
@@ -71,8 +90,13 @@ void dfbe_gain_start(dfbe_estimator *e)
     e->gain_varies = rate + start > 0;
     for (int group = -1; group <= e->rows / GROUP; group++)
         e->deviation[group] = e->level[group] = 0;
-    for (int group = 0; group < e->rows / GROUP; group++)
-        e->gain_variance[group] = (float)(start + rate * (group + 0.5) * GROUP);
+    const walk w = walks[e->model.phase_noise.hypothesis];
+    const double slope = slope_variance(e, w);
+    for (int group = 0; group < e->rows / GROUP; group++) {
+        const double time = (group + 0.5) * GROUP;
+        e->gain_variance[group] =
+            (float)(start + time * (rate + time * (slope + time * w.sway / 3)));
+    }
 }
 
 cplx dfbe_log_gain(const dfbe_estimator *e, double row)
@@ -82,6 +106,29 @@ cplx dfbe_log_gain(const dfbe_estimator *e, double row)
     const float *level = e->level + group, *deviation = e->deviation + group;
     return z_make(level[0] + (place - group) * (level[1] - level[0]),
                   TWO_PI * (deviation[0] + (place - group) * (deviation[1] - deviation[0])));
+}
+
+static double turn_between(const dfbe_estimator *e, int from, int to)
+{
+    return dfbe_log_gain(e, to).im - dfbe_log_gain(e, from).im;
+}
+
+double dfbe_frequency_drift(const dfbe_estimator *e, int row)
+{
+    const int end = dfbe_min(row + GROUP, e->rows - GROUP), start = dfbe_max(end - 2 * GROUP, 0);
+    if (dfbe_gain_sways(&e->model) && start < end)
+        return turn_between(e, start, end) / TWO_PI / (end - start);
+    /* The drift of a random walk is its mean step, over as long as an oscillator keeps it. */
+    return turn_between(e, 0, row) / TWO_PI / (lesser(e->model.age, 2048) + row + 64);
+}
+
+bool dfbe_gain_runs_away(const dfbe_estimator *e, int row)
+{
+    const walk w = walks[e->model.phase_noise.hypothesis];
+    if (w.rate == 0)
+        return false;
+    const double turn = turn_between(e, 0, row);
+    return turn * turn > 4 * row * (w.rate + row * (slope_variance(e, w) + row * w.sway / 3));
 }
 
 /* Returns the precision with which a group measures its gain, and gives that times the error. A
@@ -194,18 +241,24 @@ static double remove_drift(const dfbe_estimator *e, measurement *all, int groups
 }
 
 /* Returns the log likelihood. With `filtered`, also keeps what the smoother needs. */
-static double filter(const dfbe_estimator *e, measurement *all, int groups, int part, double rate,
+static double filter(const dfbe_estimator *e, measurement *all, int groups, int part, walk w,
                      double *filtered)
 {
     double value = 0, variance = has_no_start(e) + (part == PHASE) * e->past.phase_noise.variance -
-                                 rate * GROUP / 2;
+                                 w.rate * GROUP / 2;
+    /* The slope counts in a group's rows. */
+    const double sway = w.sway * GROUP * GROUP * GROUP;
+    double slope = 0, covariance = 0, unsure_slope = slope_variance(e, w) * GROUP * GROUP;
     double squares = 0, logarithm = 0, product = 1, earlier[2] = {0, 0};
     for (int group = 0; group < groups; group++) {
         measurement *m = &all[group];
+        value += slope;
+        variance += w.rate * GROUP + 2 * covariance + unsure_slope + sway / 3;
+        covariance += unsure_slope + sway / 2;
+        unsure_slope += sway;
         double innovation = m->value[part] - value;
         if (part == PHASE && m->variance < 0.5 / STRONG && fabs(innovation) > TWO_PI / 2)
             innovation = remainder(innovation, TWO_PI);
-        variance += rate * GROUP;
         const double square = innovation * innovation / (variance + m->variance);
         squares += lesser(square, STEP);
         product *= 1 + variance / m->variance;
@@ -224,14 +277,17 @@ static double filter(const dfbe_estimator *e, measurement *all, int groups, int 
         if (filtered) {
             m->predicted = value;
             m->predicted_variance = variance;
+            m->covariance = covariance;
+            m->innovation = innovation;
         }
-        const double share = variance / (variance + m->variance);
-        value += share * innovation;
-        variance *= 1 - share;
-        if (filtered) {
-            m->value[part] = value;
+        const double precision = 1 / (variance + m->variance), kept = m->variance * precision;
+        value += variance * precision * innovation;
+        slope += covariance * precision * innovation;
+        unsure_slope -= covariance * covariance * precision;
+        covariance *= kept;
+        variance *= kept;
+        if (filtered)
             filtered[group] = variance;
-        }
     }
     return -(squares + logarithm + log(product)) / 2;
 }
@@ -247,9 +303,12 @@ double dfbe_review_gain(dfbe_estimator *e, int extent, double bar)
     int best = 0;
     for (int h = 0; h < GAIN_HYPOTHESES; h++) {
         score[h] = SCORE_MEMORY * e->past.phase_noise.score[h] +
-                   filter(e, all, extent / GROUP, PHASE, rate_of(h), NULL);
+                   filter(e, all, extent / GROUP, PHASE, walks[h], NULL);
         top = greater(score[h], top);
-        best = score[h] > score[best] + (best ? 0 : varying) ? h : best;
+        const double bar_here = !best                                            ? varying
+                                : h >= WALK_HYPOTHESES && best < WALK_HYPOTHESES ? SWAYING
+                                                                                 : 0;
+        best = score[h] > score[best] + bar_here ? h : best;
     }
     best = dfbe_max(best, dfbe_min(presumed_hypothesis(e), state->hypothesis));
     const double advantage =
@@ -271,6 +330,31 @@ static double middle_of(const measurement *all, int groups)
     return sum / total;
 }
 
+/* After the filter: gives each group's value and variance from all of the measurements. */
+static void smooth(measurement *all, int groups, int part)
+{
+    /* What later groups say of the value and the slope, and the variances of that. */
+    double pull[2] = {0, 0}, own = 0, cross = 0, slopes = 0;
+    for (int group = groups - 1; group >= 0; group--) {
+        measurement *m = &all[group];
+        const double variance = m->predicted_variance, covariance = m->covariance;
+        const double precision = 1 / (variance + m->variance);
+        /* How an error of this value shows in the next one, and in its slope. */
+        const double a = (m->variance - covariance) * precision, b = -covariance * precision;
+        const double later = pull[0];
+        pull[0] = m->innovation * precision + a * later + b * pull[1];
+        pull[1] += later;
+        const double next_own = precision + a * a * own + 2 * a * b * cross + b * b * slopes,
+                     next_cross = a * (own + cross) + b * (cross + slopes);
+        slopes += own + 2 * cross;
+        own = next_own;
+        cross = next_cross;
+        m->value[part] = m->predicted + variance * pull[0] + covariance * pull[1];
+        m->predicted_variance -=
+            variance * (variance * own + 2 * covariance * cross) + covariance * covariance * slopes;
+    }
+}
+
 void dfbe_smooth_gain(dfbe_estimator *e, int extent)
 {
     const int groups = e->rows / GROUP;
@@ -281,23 +365,15 @@ void dfbe_smooth_gain(dfbe_estimator *e, int extent)
     /* The phase comes last, so that its variances are the ones that stay. */
     for (int part = LEVEL; part >= PHASE; part--) {
         float *to = part == PHASE ? e->deviation : e->level;
-        const double rate = part == PHASE ? dfbe_phase_noise(&e->model) : 0;
-        filter(e, all, groups, part, rate, e->filtered);
-        double value = 0, variance = 0;
-        for (int group = groups - 1; group >= 0; group--) {
-            const double own = e->filtered[group];
-            if (group == groups - 1) {
-                value = all[group].value[part];
-                variance = own;
-            } else {
-                const measurement *next = &all[group + 1];
-                const double share = own / (next->predicted_variance + 1e-30);
-                value = all[group].value[part] + share * (value - next->predicted);
-                variance = own + share * share * (variance - next->predicted_variance);
-            }
+        const walk w = walks[part == PHASE ? e->model.phase_noise.hypothesis : 0];
+        filter(e, all, groups, part, w, e->filtered);
+        smooth(all, groups, part);
+        for (int group = 0; group < groups; group++) {
+            const double value = all[group].value[part];
             to[group] =
                 (float)(part == PHASE ? value / TWO_PI : bounded(value, -LEVEL_RANGE, LEVEL_RANGE));
-            e->gain_variance[group] = rate > 0 ? (float)greater(variance, 0) : 0;
+            e->gain_variance[group] =
+                w.rate > 0 ? (float)greater(all[group].predicted_variance, 0) : 0;
         }
         /* The level that it starts at belongs to the taps. */
         for (int group = groups - 1; group >= 0 && part == LEVEL && has_no_start(e); group--)

@@ -116,11 +116,9 @@ void dfbe_advance_model(const dfbe_estimator *e, dfbe_model *m, int rows)
 {
     const cplx gain = dfbe_log_gain(e, rows);
     m->phase = remainder(m->phase + m->frequency * rows + gain.im / TWO_PI, 1);
-    /* The drift of a random walk is its mean step, over as long as an oscillator keeps it. */
     const bool wanders = dfbe_phase_noise(m) > 0;
     if (wanders)
-        m->frequency +=
-            (gain.im - dfbe_log_gain(e, 0).im) / TWO_PI / (lesser(m->age, 2048) + rows + 64);
+        m->frequency += dfbe_frequency_drift(e, rows);
     m->frequency = remainder(m->frequency, 1);
     const int group = dfbe_min(rows, e->rows - 1) / GROUP;
     m->phase_noise.variance = wanders && e->gain_varies ? lesser(e->filtered[group], 1) : 0;

@@ -241,7 +241,7 @@ static bool pilots_object(dfbe_lock *lock, int group, double *rotation)
  * way to the next point within a group, or at the fastest rate that can be told. */
 static bool may_slip(const dfbe_estimator *e)
 {
-    return e->model.phase_noise.hypothesis == GAIN_HYPOTHESES - 1 ||
+    return e->model.phase_noise.hypothesis == WALK_HYPOTHESES - 1 ||
            9 * GROUP * dfbe_phase_noise(&e->model) > e->points.least_square / 2;
 }
 

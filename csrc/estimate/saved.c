@@ -19,9 +19,12 @@ static int archive_model(dfbe_model *m, const dfbe_estimator_config *config, dfb
     const int length = dfbe_archive_int(a, &m->length, 1, config->most_taps);
     a->damaged |= length != dfbe_usable_length(config, length);
     dfbe_archive_int(a, &m->first, 0, config->bound - length);
-    dfbe_archive_int(a, &m->phase_noise.hypothesis, 0, GAIN_HYPOTHESES - 1);
+    const int hypotheses = a->version < 3 ? WALK_HYPOTHESES : GAIN_HYPOTHESES;
+    dfbe_archive_int(a, &m->phase_noise.hypothesis, 0, hypotheses - 1);
     dfbe_archive_real(a, &m->phase_noise.variance, 0, 1);
-    dfbe_archive_array(a, m->phase_noise.score, false, GAIN_HYPOTHESES, 1e3, false);
+    dfbe_archive_array(a, m->phase_noise.score, false, (size_t)hypotheses, 1e3, false);
+    for (int h = hypotheses; h < GAIN_HYPOTHESES && a->mode == READING; h++)
+        m->phase_noise.score[h] = m->phase_noise.score[hypotheses - 1];
     for (int i = 0; i < config->branches; i++) {
         dfbe_archive_real(a, &m->unit[i], 1 / MOST_UNIT, MOST_UNIT);
         dfbe_archive_real(a, &m->noise[i], 0, HUGE_POWER);

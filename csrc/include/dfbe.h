@@ -32,6 +32,8 @@ extern "C" {
 #define DFBE_MAX_SURVIVORS 256
 #define DFBE_MAX_BRANCHES 16
 #define DFBE_MAX_DOPPLER 0.05
+#define DFBE_MIN_SPS 1.5 /* above 1 */
+#define DFBE_MAX_SPS 64
 
 typedef enum dfbe_status {
     DFBE_OK = 0,
@@ -67,6 +69,10 @@ typedef struct dfbe_config {
     size_t pilot_count;
     /* With training, an upper bound on the Doppler shift in cycles per symbol; 0 is no bound. */
     double doppler;
+    /* With training, the samples per symbol: 1, or from DFBE_MIN_SPS to DFBE_MAX_SPS; 0 is 1. Above
+     * 1 the symbol clock is tracked, the branches are up to DFBE_MAX_BRANCHES / 2 antennas, and the
+     * training starts within channel_length symbols of sample 0. */
+    double sps;
 } dfbe_config;
 
 /* Bits of dfbe_input.per_sample and dfbe_input.per_frame. */
@@ -80,7 +86,7 @@ typedef struct dfbe_input {
     const void *samples;   /* complex [count][branches] */
     const void *taps;      /* complex [branches][channel_length]; NULL keeps the last */
     const void *noise_var; /* real [branches]; NULL keeps the last */
-    const void *known;     /* complex [count], NaN where the symbol is data; may be NULL */
+    const void *known;     /* complex [count], NaN at data; may be NULL, and must be with sps above 1 */
     unsigned per_sample;   /* which of taps and noise_var have a leading [count] axis */
     unsigned per_frame;    /* dfbe_equalize: which arrays lead with [frames], as samples do */
     /* dfbe_equalize with lmmse, ep or map: real LLRs, laid out like dfbe_output.llr; or NULL. */
@@ -104,7 +110,10 @@ typedef struct dfbe_estimates {
     size_t size;
     int locked;    /* whether the decisions can be believed; while it is 0, LLRs are near 0 */
     double snr_db; /* the mean over the branches of the signal's power over the noise's */
-    double cfo;    /* the carrier offset, in cycles per symbol; both are NaN before any symbol */
+    double cfo;    /* the carrier offset, in cycles per symbol */
+    /* By how much the symbol rate is above what sps says, in parts per million; 0 if sps is 1. All
+     * three are NaN before any symbol. */
+    double clock_ppm;
 } dfbe_estimates;
 
 #ifdef __cplusplus
@@ -162,25 +171,30 @@ void dfbe_stream_reset(dfbe_stream *stream);
 /* The most samples that the stream ever holds back. */
 size_t dfbe_stream_latency(const dfbe_stream *stream);
 
-/* How many symbols the next dfbe_stream_process of `count` samples gives. */
+/* How many symbols the next dfbe_stream_process of `count` samples gives. With sps above 1 that
+ * depends on the symbol clock: this is then the room that it needs, and dfbe_stream_written tells. */
 size_t dfbe_stream_process_count(const dfbe_stream *stream, size_t count);
 
 /* Takes a block of any length. The result does not depend on how the stream is cut. */
 dfbe_status dfbe_stream_process(dfbe_stream *stream, const dfbe_input *input,
                                 const dfbe_output *output, dfbe_error *error);
 
-/* How many symbols dfbe_stream_flush would give now. */
+/* How many symbols dfbe_stream_flush would give now; with sps above 1, the room that it needs. */
 size_t dfbe_stream_flush_count(const dfbe_stream *stream, int guard);
 
 /* Decides what is held back and starts a new stream on the latest taps and noise variance.
  * With training, the new stream starts with that again.
- * A non-zero `guard` says that the last channel_length - 1 samples carry no new symbols,
+ * A non-zero `guard` says that the last channel_length - 1 symbol times carry no new symbols,
  * and needs a channel_length to have been given. */
 dfbe_status dfbe_stream_flush(dfbe_stream *stream, int guard, const dfbe_output *output,
                               dfbe_error *error);
 
+/* How many symbols the last dfbe_stream_process or dfbe_stream_flush that succeeded gave. */
+size_t dfbe_stream_written(const dfbe_stream *stream);
+
 /* The latest taps and noise variance, laid out as in dfbe_input; NULL if none were given.
  * With training they are the estimates just after the last symbol decided; NULL before any.
+ * With sps above 1 they have twice the branches: those of two samples in each symbol.
  * The pointers are valid until the next call that changes the stream. */
 const void *dfbe_stream_taps(const dfbe_stream *stream);
 const void *dfbe_stream_noise_var(const dfbe_stream *stream);

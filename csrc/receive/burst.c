@@ -35,6 +35,7 @@ struct dfbe_burst_receiver {
                        symbol */
     int most_taps;  /* behind a whitening filter */
     int first_pilot;
+    dfbe_resampler resampler; /* with several samples per symbol */
 
     /* The frame in hand. */
     dfbe_demodulator *demodulator;
@@ -42,7 +43,6 @@ struct dfbe_burst_receiver {
     double doubt;
     dfbe_channel_log log;
     dfbe_noise_colour colour;
-    int64_t origin;           /* the sample that rows count from */
     const dfbe_passage *rest; /* as the demodulator moves it along */
     bool describes;           /* whether this run is the one that the channel is taken from */
     int below;                /* results are wanted for the symbols before this one */
@@ -92,6 +92,10 @@ static dfbe_status open_receiver(dfbe_burst_receiver *r, dfbe_error *error)
         dfbe_allocate(&r->settings, (size_t)plan->count / WINDOW_HOP + 2, sizeof *r->errors);
     if (plan->sps > 1)
         r->one_phase = dfbe_arena_zeros(&r->settings.memory, 1, sizeof *r->one_phase);
+    if ((status = dfbe_resampler_init(&r->resampler, config.isa, error)))
+        return status;
+    if (plan->sps > 1)
+        dfbe_design_row_filter(&r->resampler, &r->settings.memory, plan->sps, plan->sps);
     if (r->settings.memory.out_of_memory)
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a receiver");
     status = open_demodulator(r, &r->all_phases, plan->sps, error);
@@ -127,8 +131,7 @@ void dfbe_burst_receiver_destroy(dfbe_burst_receiver *r)
 
 static dfbe_placement placement(const dfbe_burst_receiver *r, const dfbe_passage *p)
 {
-    return (dfbe_placement){(int)((p->known - r->plan.known) / 2),
-                            (int)((p->source.origin - r->origin) / r->plan.sps), p->step};
+    return (dfbe_placement){(int)((p->known - r->plan.known) / 2), (int)p->source.row, p->step};
 }
 
 /* Whether a delivery is to be kept. A later run's is if it fits at least about as well: on the
@@ -181,6 +184,7 @@ static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int 
     const dfbe_frame_plan *plan = &r->plan;
     const int symbols = step > 0 ? plan->count - symbol : symbol + 1;
     dfbe_passage rest = {.source = source,
+                         .resampler = &r->resampler,
                          .known = plan->known + 2 * symbol,
                          .scrambler = plan->scrambler ? plan->scrambler + 2 * symbol : NULL,
                          .step = step,
@@ -262,11 +266,11 @@ dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
                           .count = count,
                           .antennas = plan->config.branches,
                           .sps = plan->sps,
-                          .origin = first};
+                          .origin = first,
+                          .nominal = plan->sps};
     dfbe_log_clear(&r->log);
     r->colour = (dfbe_noise_colour){0};
     r->burst = burst;
-    r->origin = first;
     r->describes = true;
     r->doubt = 0;
     r->demodulator = &r->all_phases;

@@ -20,7 +20,8 @@
 enum {
     ENOUGH_PILOTS = 8, /* in three groups: a sixth of the symbols */
     /* A start that failed at once is not tried again within so many symbols. */
-    RETRY_GAP = 256
+    RETRY_GAP = 256,
+    MOST_CLOCK_RESTARTS = 3 /* each leaves a tenth of the error, or less */
 };
 
 int dfbe_affordable_taps(const dfbe_engine *settings, int most)
@@ -58,6 +59,7 @@ dfbe_status dfbe_demodulator_open(dfbe_demodulator *d, const dfbe_engine *settin
         dfbe_search_init(&d->search, &e->memory, e->row_kernels, estimation.branches, most_delays,
                          reach, estimation.doppler);
         dfbe_canceller_init(&d->canceller, e, estimation.antennas);
+        dfbe_clock_init(&d->clock, e);
         dfbe_lock_init(&d->lock, e);
         dfbe_snapshot_init(&d->snapshot, e);
         d->distance =
@@ -86,6 +88,7 @@ void dfbe_demodulator_restart(dfbe_demodulator *d)
     d->stage = STAGE_STARTING;
     d->has_snapshot = d->locked = d->difficult = d->tries_gain = false;
     dfbe_lock_restart(&d->lock, false);
+    dfbe_clock_reset(&d->clock);
     dfbe_canceller_reset(&d->canceller);
     dfbe_detector_restart(&d->detector);
     d->reach = GROUP;
@@ -317,17 +320,42 @@ static int close_window(dfbe_demodulator *d, dfbe_verdict verdict, bool is_last)
     return count;
 }
 
-static dfbe_verdict track_window(dfbe_demodulator *d, dfbe_passage *rest, bool floating)
+static void space_rows(const dfbe_demodulator *d, dfbe_passage *p)
 {
-    dfbe_estimator *e = &d->estimator;
-    if (d->stage == STAGE_STARTING) {
-        forget_past_symbols(e);
+    if (!d->clock.engaged)
+        return;
+    p->source.resampler = p->resampler;
+    p->source.clock_error = d->clock.applied;
+}
+
+static void measure_clock(dfbe_demodulator *d, const dfbe_passage *p, dfbe_verdict verdict)
+{
+    dfbe_clock_measure(&d->clock, &d->estimator, &p->source,
+                       verdict.loss < 0 ? d->count : verdict.loss);
+}
+
+static dfbe_verdict start(dfbe_demodulator *d, dfbe_passage *rest, bool floating)
+{
+    dfbe_clock_interrupt(&d->clock);
+    for (int restarts = 0;; restarts++, floating = false) {
+        forget_past_symbols(&d->estimator);
         if (!floating) {
             load_symbols(d, rest, available_rows(d, rest));
             dfbe_search_window(d, rest, 0, available_rows(d, rest));
         }
-        return dfbe_acquire(d, rest, floating);
+        const dfbe_verdict verdict = dfbe_acquire(d, rest, floating);
+        measure_clock(d, rest, verdict);
+        if (restarts == MOST_CLOCK_RESTARTS || !dfbe_clock_restarts(&d->clock, d->count))
+            return verdict;
+        space_rows(d, rest);
     }
+}
+
+static dfbe_verdict track_window(dfbe_demodulator *d, dfbe_passage *rest, bool floating)
+{
+    dfbe_estimator *e = &d->estimator;
+    if (d->stage == STAGE_STARTING)
+        return start(d, rest, floating);
     if (d->stage == STAGE_RESUMING) {
         dfbe_snapshot_restore(&d->snapshot, NULL, e);
         d->reach = 2 * GROUP;
@@ -342,6 +370,7 @@ static dfbe_verdict track_window(dfbe_demodulator *d, dfbe_passage *rest, bool f
         verdict.loss = 0;
         dfbe_disbelieve(&d->lock, d->count);
     }
+    measure_clock(d, rest, verdict);
     return verdict;
 }
 
@@ -391,6 +420,8 @@ void dfbe_demodulate_passage(dfbe_demodulator *d, dfbe_passage *rest, bool float
         skip(rest, count);
         dfbe_canceller_advance(&d->canceller, rest->source.time);
         rest->source.time = 0;
+        dfbe_clock_advance(&d->clock, count);
+        space_rows(d, rest);
     }
     set_float_mode(mode);
 }
@@ -419,6 +450,7 @@ void dfbe_demodulator_archive(dfbe_demodulator *d, dfbe_archive *a)
         dfbe_estimator_archive(e, a);
     if (a->version < 3)
         return;
+    dfbe_clock_archive(&d->clock, &e->config, a);
     dfbe_canceller_archive(&d->canceller, a);
     dfbe_detector_archive(&d->detector, a);
 }

@@ -11,6 +11,7 @@
 
 #include "../estimate/lock.h"
 #include "../sync/canceller.h"
+#include "../sync/clock.h"
 #include "../sync/search.h"
 #include "detector.h"
 
@@ -24,6 +25,7 @@ enum { UNKNOWN_CORE = 4 }; /* taps that locate a channel of unknown length */
 /* The part of a signal from the first symbol that is not yet settled. */
 typedef struct dfbe_passage {
     dfbe_source source;
+    const dfbe_resampler *resampler; /* for the source, once its clock is found to be off */
     /* Complex, on the scale of a constellation of unit variance. Either may be NULL. */
     const float *known, *scrambler;
     int step;        /* from symbol to symbol in those: 1, or -1 for a source that runs backwards */
@@ -62,6 +64,7 @@ typedef struct dfbe_demodulator {
     dfbe_search search;
     dfbe_canceller canceller;
     dfbe_lock lock;
+    dfbe_clock clock;
     int hop;
     int given_length; /* the caller's channel_length, or 0; with one, a start uses all taps */
 

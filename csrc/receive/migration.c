@@ -108,7 +108,7 @@ bool dfbe_trained_load_version_1(dfbe_trained_stream *s, const char *buffer, siz
     const size_t length = (size_t)s->given_length, branches = (size_t)settings->config.branches;
     const size_t *row_size = settings->row_size, taps_size = length * row_size[FIELD_SAMPLES];
     dfbe_state_header h;
-    if (size < sizeof h || !length || settings->config.pilots)
+    if (size < sizeof h || !length || settings->config.pilots || settings->config.sps > 1)
         return false;
     memcpy(&h, buffer, sizeof h);
     const bool has_report = h.has_latest != 0, has_known = h.has_rows >> FIELD_KNOWN & 1;
@@ -140,7 +140,7 @@ bool dfbe_trained_load_version_1(dfbe_trained_stream *s, const char *buffer, siz
         memcpy(s->taps, buffer + report, taps_size);
         memcpy(s->noise_var, buffer + report + taps_size, row_size[FIELD_NOISE]);
         if (!s->has_report) /* after a flush only those two were kept */
-            s->estimates = (dfbe_estimates){.snr_db = NAN, .cfo = NAN};
+            s->estimates = (dfbe_estimates){.snr_db = NAN, .cfo = NAN, .clock_ppm = NAN};
         s->has_report = true;
     }
     for (size_t row = h.decided; row < h.held; row++) {

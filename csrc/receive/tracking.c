@@ -16,6 +16,8 @@
 #define ERROR_OVER_DISTANCE 0.015
 /* An error of the common gain moves all points one way, and can slip the phase for good. */
 #define GAIN_CAUTION 3.0
+/* A swaying carrier keeps speeding up one way, for longer than a random walk would. */
+#define SWAY_CAUTION 15.0
 /* A residual is a surprise once it has been this far above 1.6 times what was expected, summed
  * over groups. Noise alone does that about once in 10,000 groups. */
 #define SURPRISE 1.0
@@ -191,7 +193,8 @@ static double uncertainty(const dfbe_estimator *e, int group, bool with_gain)
         error += dfbe_tap_error(e, i, row) / e->branch[i].noise;
         snr += e->branch[i].tap_power[knot_of(e, row)] / e->branch[i].noise;
     }
-    error += with_gain * GAIN_CAUTION * e->gain_variance[row / GROUP] * snr;
+    error += with_gain * (dfbe_gain_sways(&e->model) ? SWAY_CAUTION : GAIN_CAUTION) *
+             e->gain_variance[row / GROUP] * snr;
     return error / (ERROR_OVER_NOISE * e->config.branches +
                     ERROR_OVER_DISTANCE * e->points.least_square * snr);
 }
@@ -501,7 +504,7 @@ dfbe_verdict dfbe_track(dfbe_demodulator *d, bool fresh, bool unsure_end)
     if (easy && (misfit || !predicted || e->gain_varies))
         refit_from(d, p.compared, informative_rows(d), TOLERANCE * goal);
     const bool due = --d->until_review <= 0 || misfit || has_more_noise(e) ||
-                     (p.surprised && !dfbe_pilots_are_close(e)) ||
+                     dfbe_gain_runs_away(e, goal) || (p.surprised && !dfbe_pilots_are_close(e)) ||
                      (e->model.age < 4 * YOUNG && dfbe_is_noisy(e));
     if (!easy)
         smooth_and_decide(d, fresh, unsure_end);

@@ -14,34 +14,43 @@ static dfbe_status open_demodulator(dfbe_trained_stream *s, dfbe_error *error)
     const int bound = config->channel_length, hop = dfbe_hop_for(bound);
     /* A long channel, or a long window of the caller's, needs more than the usual look-ahead. */
     s->lookahead = dfbe_max(WINDOW_LOOKAHEAD, dfbe_max(6 * bound, config->window + bound));
+    /* A pulse's tails and the clock's play add to a given length. */
+    const bool resamples = config->sps > 1;
+    const int wanted = s->given_length ? dfbe_min(s->given_length + 2 * LEAD, bound) : bound;
     const dfbe_estimator_config estimation = {
-        .branches = config->branches,
+        .branches = config->branches * (resamples ? PHASES : 1),
         .antennas = config->branches,
         .bound = bound,
-        .most_taps = s->given_length ? bound : dfbe_affordable_taps(&s->settings, bound),
+        .most_taps = dfbe_max(dfbe_affordable_taps(&s->settings, wanted), s->given_length),
         .least_taps = 1,
         .most_rows = hop + s->lookahead,
         .doppler = config->doppler > 0 ? config->doppler : FASTEST_DOPPLER};
     const dfbe_status status = dfbe_demodulator_open(&s->demodulator, &s->settings, estimation,
                                                      WIDEST_OFFSET, bound, error);
-    s->demodulator.given_length = s->given_length;
+    s->demodulator.given_length = resamples ? 0 : s->given_length;
     return status;
 }
+
+static int window_of(const dfbe_trained_stream *s) { return s->demodulator.hop + s->lookahead; }
+
+/* The rows before the first sample, by which every symbol arrives later. */
+static int lead_of(const dfbe_trained_stream *s) { return s->settings.config.sps > 1 ? LEAD : 0; }
 
 dfbe_status dfbe_trained_open(dfbe_trained_stream *s, const dfbe_config *config, dfbe_error *error)
 {
     dfbe_engine *settings = &s->settings;
     dfbe_status status;
     if ((status = dfbe_trained_configure(s, config, error)) ||
-        (status = open_demodulator(s, error)))
+        (status = open_demodulator(s, error)) ||
+        (status = dfbe_buffer_open(&s->buffer, settings, window_of(s), error)))
         return status;
-    const size_t rows = dfbe_trained_latency(s) + 1, reals = 2 * (size_t)settings->alphabet.size;
-    s->samples = dfbe_allocate(settings, KEPT_ROWS + rows, settings->row_size[FIELD_SAMPLES]);
+    const size_t rows = (size_t)window_of(s), phases = (size_t)s->buffer.source.sps,
+                 reals = 2 * (size_t)settings->alphabet.size;
     s->known = dfbe_allocate(settings, rows, settings->row_size[FIELD_KNOWN]);
     s->scaled = dfbe_allocate(settings, rows, 2 * sizeof(float));
-    s->taps = dfbe_allocate(settings, (size_t)settings->config.channel_length,
+    s->taps = dfbe_allocate(settings, phases * (size_t)settings->config.channel_length,
                             settings->row_size[FIELD_SAMPLES]);
-    s->noise_var = dfbe_allocate(settings, 1, settings->row_size[FIELD_NOISE]);
+    s->noise_var = dfbe_allocate(settings, phases, settings->row_size[FIELD_NOISE]);
     s->points = dfbe_allocate(settings, reals, sizeof(float));
     if (settings->memory.out_of_memory)
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a stream's buffers");
@@ -59,7 +68,8 @@ void dfbe_trained_close(dfbe_trained_stream *s)
 
 static void restart(dfbe_trained_stream *s)
 {
-    s->kept = s->held = s->known_end = 0;
+    dfbe_buffer_clear(&s->buffer);
+    s->held = s->known_end = 0;
     s->position = 0;
     dfbe_demodulator_restart(&s->demodulator);
 }
@@ -72,13 +82,15 @@ void dfbe_trained_reset(dfbe_trained_stream *s)
 
 size_t dfbe_trained_latency(const dfbe_trained_stream *s)
 {
-    return (size_t)(s->demodulator.hop + s->lookahead - 1);
+    return dfbe_buffer_latency(&s->buffer);
 }
 
 size_t dfbe_trained_process_count(const dfbe_trained_stream *s, size_t count)
 {
     const dfbe_plan plan = {0, s->demodulator.hop, s->lookahead, true};
-    return dfbe_decidable(&plan, (size_t)s->held + count);
+    if (count < (size_t)dfbe_buffer_room(&s->buffer))
+        return 0;
+    return dfbe_decidable(&plan, dfbe_buffer_most_rows(&s->buffer, count));
 }
 
 static bool is_known(const dfbe_engine *settings, const void *symbols, size_t k)
@@ -117,24 +129,21 @@ static void hold_known(dfbe_trained_stream *s, const char *given, int rows)
             s->known_end = k;
 }
 
-void dfbe_trained_hold(dfbe_trained_stream *s, const char *samples, const char *known, int rows)
+void dfbe_trained_hold(dfbe_trained_stream *s, const char *samples, const char *known, int count)
 {
-    const size_t size = s->settings.row_size[FIELD_SAMPLES];
-    memcpy(s->samples + (size_t)(s->kept + s->held) * size, samples, (size_t)rows * size);
-    hold_known(s, known, rows);
-    s->held += rows;
+    dfbe_buffer_append(&s->buffer, samples, count);
+    if (s->settings.config.sps > 1)
+        return;
+    hold_known(s, known, count);
+    s->held += count;
 }
 
 static void drop(dfbe_trained_stream *s, int rows)
 {
     const dfbe_config *config = &s->settings.config;
     const size_t *size = s->settings.row_size;
-    s->held -= rows;
-    s->known_end = dfbe_max(s->known_end - rows, 0);
-    const int gone = dfbe_max(s->kept + rows - KEPT_ROWS, 0);
-    s->kept += rows - gone;
-    memmove(s->samples, s->samples + (size_t)gone * size[FIELD_SAMPLES],
-            (size_t)(s->kept + s->held) * size[FIELD_SAMPLES]);
+    s->held = config->sps > 1 ? 0 : s->held - rows;
+    s->known_end = dfbe_clamp(s->known_end - rows, 0, s->held);
     memmove(s->known, s->known + (size_t)rows * size[FIELD_KNOWN],
             (size_t)s->known_end * size[FIELD_KNOWN]);
     const double beyond = s->position + rows - (double)config->training_count;
@@ -226,25 +235,25 @@ static void scale_known(dfbe_trained_stream *s)
         memset(scaled + count, 0xff, (size_t)(2 * s->held - count) * sizeof(float));
 }
 
-/* Settles the first `count` of the held rows, of which the first `symbols` carry symbols. */
-static void demodulate(dfbe_trained_stream *s, int count, int symbols)
+/* Settles and drops the first `count` of so many rows, of which the first `symbols` carry symbols.
+ */
+static void demodulate(dfbe_trained_stream *s, int count, int symbols, int rows)
 {
-    const dfbe_engine *settings = &s->settings;
+    hold_known(s, NULL, rows - s->held);
+    s->held = rows;
     scale_known(s);
-    dfbe_passage passage = {.source = {.samples = s->samples,
-                                       .precision = settings->config.precision,
-                                       .count = s->kept + s->held,
-                                       .origin = s->kept,
-                                       .antennas = settings->config.branches,
-                                       .sps = 1},
+    dfbe_passage passage = {.source = s->buffer.source,
+                            .resampler = s->buffer.source.resampler,
                             .known = s->known_end ? s->scaled : NULL,
                             .step = 1,
                             .symbols = symbols,
-                            .rows = s->held,
+                            .rows = rows,
                             .count = count};
-    const dfbe_sink sink = {settings->output.llr != NULL, write_results, s};
+    const dfbe_sink sink = {s->settings.output.llr != NULL, write_results, s};
     dfbe_demodulate_passage(&s->demodulator, &passage, false, &sink);
     s->written += (size_t)count;
+    dfbe_buffer_move(&s->buffer, &passage.source);
+    drop(s, count);
 }
 
 static void put_real(const dfbe_engine *settings, void *array, int index, double value)
@@ -260,12 +269,13 @@ void dfbe_trained_report(dfbe_trained_stream *s)
     const dfbe_engine *settings = &s->settings;
     const dfbe_snapshot *snapshot = &s->demodulator.snapshot;
     const dfbe_model *m = &snapshot->model;
-    const int bound = settings->config.channel_length, branches = settings->config.branches;
+    const int bound = settings->config.channel_length,
+              branches = s->demodulator.estimator.config.branches;
     const cplx carrier = z_scale(z_phasor(TWO_PI * m->phase), 1 / settings->alphabet.scale);
     const double energy =
         1 + z_norm(z_make(settings->alphabet.mean[0], settings->alphabet.mean[1]));
     double snr = 0;
-    memset(s->taps, 0, (size_t)bound * settings->row_size[FIELD_SAMPLES]);
+    memset(s->taps, 0, (size_t)(2 * branches * bound) * settings->real_size);
     for (int i = 0; i < branches; i++) {
         put_real(settings, s->noise_var, i, m->noise[i] * m->unit[i] * m->unit[i]);
         for (int l = 0, at = 2 * (i * bound + m->first); l < m->length; l++, at += 2) {
@@ -282,6 +292,7 @@ void dfbe_trained_report(dfbe_trained_stream *s)
     s->estimates.locked = s->demodulator.locked;
     s->estimates.snr_db = 10 * log10(bounded(snr, 1e-10, 1e20));
     s->estimates.cfo = m->frequency;
+    s->estimates.clock_ppm = 1e6 / (1 + s->demodulator.clock.state[CLOCK_ERROR]) - 1e6;
 }
 
 dfbe_status dfbe_trained_process(dfbe_trained_stream *s, const dfbe_input *given,
@@ -300,56 +311,69 @@ dfbe_status dfbe_trained_process(dfbe_trained_stream *s, const dfbe_input *given
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "%s cannot be given along with training, from which it is learned",
                          input.taps ? "taps" : "noise_var");
+    if (input.known && settings->config.sps > 1)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "known has a value for each sample, and so needs sps=1: give the known "
+                         "symbols as pilots, which may be as long as the stream");
     if (input.priors)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT, "priors are for whole frames, not streams");
     if ((status = dfbe_read_input(settings, &input, 1, field, frame_step, error)))
         return status;
-    const int hop = s->demodulator.hop, full = hop + s->lookahead;
+    const int window = window_of(s);
     s->written = 0;
     for (size_t taken = 0; taken < input.count;) {
-        const int rows = (int)dfbe_min_size(input.count - taken, (size_t)(full - s->held));
+        const int room = dfbe_buffer_room(&s->buffer),
+                  count = (int)dfbe_min_size(input.count - taken, (size_t)room);
         dfbe_trained_hold(s, dfbe_field_at(field[FIELD_SAMPLES], taken).data,
-                          input.known ? dfbe_field_at(field[FIELD_KNOWN], taken).data : NULL, rows);
-        taken += (size_t)rows;
-        if (s->held == full) {
-            demodulate(s, hop, full);
-            drop(s, hop);
-        }
+                          input.known ? dfbe_field_at(field[FIELD_KNOWN], taken).data : NULL,
+                          count);
+        taken += (size_t)count;
+        if (count == room)
+            demodulate(s, s->demodulator.hop, window, window);
     }
     if (s->written)
         dfbe_trained_report(s);
     return DFBE_OK;
 }
 
-static int guard_rows(const dfbe_trained_stream *s, int guard)
+/* The rows at the end that carry no new symbols. */
+static int tail_rows(const dfbe_trained_stream *s, int guard)
 {
-    return guard && s->held ? s->settings.config.channel_length - 1 : 0;
+    return lead_of(s) + (guard && s->buffer.source.count ? dfbe_max(s->given_length - 1, 0) : 0);
 }
 
 size_t dfbe_trained_flush_count(const dfbe_trained_stream *s, int guard)
 {
-    return (size_t)dfbe_max(s->held - guard_rows(s, guard), 0);
+    const int rows = dfbe_buffer_rows(&s->buffer);
+    const int most = rows > window_of(s) ? (int)dfbe_buffer_most_rows(&s->buffer, 0) : rows;
+    return (size_t)dfbe_max(most - tail_rows(s, guard), 0);
 }
 
 dfbe_status dfbe_trained_flush(dfbe_trained_stream *s, int guard, const dfbe_output *output,
                                dfbe_error *error)
 {
-    const int tail = guard_rows(s, guard), count = s->held - tail;
+    const int tail = tail_rows(s, guard), window = window_of(s);
+    int rows = dfbe_buffer_rows(&s->buffer);
     if (guard && !s->given_length)
         return dfbe_fail(
             error, DFBE_ERROR_ARGUMENT,
             "a guard is channel_length - 1 samples long, but no channel_length was given");
-    if (count < 0)
+    if (rows < tail)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
-                         "the stream has %d samples, but its guard alone takes %d", s->held, tail);
-    const dfbe_status status = dfbe_read_output(&s->settings, output, (size_t)count, error);
+                         "the stream has %d %s, but its guard alone takes %d", rows - lead_of(s),
+                         lead_of(s) ? "symbol times" : "samples", tail - lead_of(s));
+    const dfbe_status status =
+        dfbe_read_output(&s->settings, output, dfbe_trained_flush_count(s, guard), error);
     if (status)
         return status;
     s->written = 0;
-    if (count) {
-        demodulate(s, count, count);
+    /* A whole window may be waiting for the last samples of the resampler's reach. */
+    for (; rows > window; rows = dfbe_buffer_rows(&s->buffer))
+        demodulate(s, s->demodulator.hop, window, window);
+    if (rows > tail)
+        demodulate(s, rows - tail, rows - tail, rows);
+    if (s->written)
         dfbe_trained_report(s);
-    }
     restart(s);
     return DFBE_OK;
 }

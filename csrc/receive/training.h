@@ -2,9 +2,8 @@
 #ifndef DFBE_TRAINING_H
 #define DFBE_TRAINING_H
 
+#include "sample_buffer.h"
 #include "demodulator.h"
-
-enum { KEPT_ROWS = 2 * PAST_ROWS };
 
 typedef struct dfbe_trained_stream {
     dfbe_engine settings; /* checks the calls, and owns the stream's memory */
@@ -13,15 +12,16 @@ typedef struct dfbe_trained_stream {
     int lookahead;
     float *points; /* in single precision, if the caller's is */
 
-    /* The rows held back, in the caller's precision. */
-    int kept; /* before them, for filters */
+    dfbe_sample_buffer buffer;
+
+    /* The known symbols of the rows held back, in the caller's precision. With several samples per
+     * symbol they are laid out only while a window is demodulated. */
     int held;
     double position; /* of the first, less whole periods of the pilots after the training */
-    char *samples;
-    char *known;    /* with the training and the pilots laid over them */
-    int known_end;  /* rows from here on are data, whatever `known` holds */
-    float *scaled;  /* scratch: the known symbols as the demodulator takes them */
-    size_t written; /* symbols, in the present call */
+    char *known;     /* with the training and the pilots laid over them */
+    int known_end;   /* rows from here on are data, whatever `known` holds */
+    float *scaled;   /* scratch: the known symbols as the demodulator takes them */
+    size_t written;  /* symbols, in the present call */
 
     /* What the caller is told, as of the last symbol returned. */
     bool has_report;
@@ -41,8 +41,8 @@ dfbe_status dfbe_trained_process(dfbe_trained_stream *s, const dfbe_input *input
 size_t dfbe_trained_flush_count(const dfbe_trained_stream *s, int guard);
 dfbe_status dfbe_trained_flush(dfbe_trained_stream *s, int guard, const dfbe_output *output,
                                dfbe_error *error);
-/* Appends rows to those held. `known` may be NULL. */
-void dfbe_trained_hold(dfbe_trained_stream *s, const char *samples, const char *known, int rows);
+/* Appends samples to those held. `known` may be NULL. */
+void dfbe_trained_hold(dfbe_trained_stream *s, const char *samples, const char *known, int count);
 /* Brings what the caller is told up to date with the demodulator's snapshot. */
 void dfbe_trained_report(dfbe_trained_stream *s);
 

@@ -9,7 +9,8 @@ enum {
     /* Without a given length, echoes are looked for up to this many symbols out, or a quarter of
      * the training, which then still shows them well above its own sidelobes. */
     USUAL_BOUND = 64,
-    LEAST_BOUND = 8
+    LEAST_BOUND = 8,
+    LATEST_START = 64
 };
 
 /* Whether least squares on the first `count` symbols would leave the taps with errors of less than
@@ -94,6 +95,7 @@ dfbe_status dfbe_trained_configure(dfbe_trained_stream *s, const dfbe_config *gi
     dfbe_engine *settings = &s->settings;
     dfbe_config any_length = *given, *config = &settings->config;
     s->given_length = given->channel_length;
+    any_length.sps = given->sps != 0 ? given->sps : 1;
     any_length.channel_length = s->given_length ? s->given_length : 1;
     dfbe_status status = dfbe_engine_describe(settings, &any_length, error);
     if (status)
@@ -102,6 +104,20 @@ dfbe_status dfbe_trained_configure(dfbe_trained_stream *s, const dfbe_config *gi
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "doppler is %g, but must be from 0 to %g cycles per symbol",
                          config->doppler, DFBE_MAX_DOPPLER);
+    if (!(config->sps == 1 || (config->sps >= DFBE_MIN_SPS && config->sps <= DFBE_MAX_SPS)))
+        return dfbe_fail(
+            error, DFBE_ERROR_ARGUMENT,
+            "sps is %g, but must be 1, or from %g to %d: resample the signal to such a rate first",
+            config->sps, DFBE_MIN_SPS, DFBE_MAX_SPS);
+    if (config->sps > 1 && PHASES * config->branches > DFBE_MAX_BRANCHES)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "branches is %d, but with sps above 1 it counts antennas, of which there "
+                         "may be %d: give the samples of one antenna as one flat array",
+                         config->branches, DFBE_MAX_BRANCHES / PHASES);
+    if (!config->training && !config->training_count && config->sps > 1)
+        return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
+                         "sps above 1 needs training: with given taps, make the samples of each "
+                         "symbol its branches");
     const size_t least = 2 * (size_t)config->channel_length + 2;
     if (config->training_count < least && s->given_length)
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
@@ -115,5 +131,11 @@ dfbe_status dfbe_trained_configure(dfbe_trained_stream *s, const dfbe_config *gi
              keep(settings, "training", &config->training, config->training_count, false, error)) ||
         (status = keep(settings, "pilots", &config->pilots, config->pilot_count, true, error)))
         return status;
-    return choose_bound(s, error);
+    if ((status = choose_bound(s, error)) || config->sps == 1)
+        return status;
+    /* The training may start as late again as the channel is long. */
+    config->channel_length =
+        dfbe_min(config->channel_length + dfbe_min(s->given_length, LATEST_START) + 2 * LEAD,
+                 DFBE_MAX_CHANNEL_LENGTH);
+    return DFBE_OK;
 }

@@ -1,10 +1,11 @@
 /* Saves and loads a stream that learns its channel.
  *
- * Format version 2 starts with that number as a uint32 in the machine's byte order, as version 1
- * did. The items of base/archive.h follow, in the order in which `archive_stream` passes them:
- * the settings that must match, the rows held back, what the caller was last told, and the
- * demodulator with its estimator. All are inputs, decisions and estimates, never a kernel's
- * intermediate result, so the state moves between instruction sets.
+ * Every format starts with its version as a uint32 in the machine's byte order. Version 2 is
+ * version 3 without sps, the rows before the window, the clock and what conditions the samples. The
+ * items of base/archive.h follow, in the order in which `archive_stream` passes them: the settings
+ * that must match, the rows held back, what the caller was last told, and the demodulator with its
+ * estimator. All are inputs, decisions and estimates, never a kernel's intermediate result, so the
+ * state moves between instruction sets.
  */
 #include <string.h>
 
@@ -17,12 +18,16 @@ static void archive_report(dfbe_trained_stream *s, dfbe_archive *a)
 {
     const dfbe_config *config = &s->settings.config;
     const bool floats = config->precision == DFBE_FLOAT;
-    const size_t branches = (size_t)config->branches;
+    const size_t branches = (size_t)s->demodulator.estimator.config.branches;
     if (!dfbe_archive_flag(a, &s->has_report))
         return;
     dfbe_archive_int(a, &s->estimates.locked, 0, 1);
     dfbe_archive_array(a, &s->estimates.snr_db, false, 1, 1e3, true);
     dfbe_archive_array(a, &s->estimates.cfo, false, 1, 1, true);
+    if (a->version >= 3)
+        dfbe_archive_array(a, &s->estimates.clock_ppm, false, 1, 1e4, true);
+    else if (a->mode == READING)
+        s->estimates.clock_ppm = 0 * s->estimates.cfo; /* NaN if that is */
     dfbe_archive_array(a, s->taps, floats, 2 * branches * (size_t)config->channel_length,
                        floats ? 3.1e38 : 1e308, false);
     dfbe_archive_array(a, s->noise_var, floats, branches, floats ? 3.1e38 : 1e308, false);
@@ -38,14 +43,21 @@ static void archive_stream(dfbe_trained_stream *s, dfbe_archive *a)
     dfbe_archive_setting(a, config->branches);
     dfbe_archive_setting(a, (double)config->training_count);
     dfbe_archive_setting(a, (double)config->pilot_count);
+    if (a->version >= 3)
+        dfbe_archive_setting(a, config->sps);
+    else
+        a->damaged |= config->sps != 1;
     const double position = dfbe_archive_real(
         a, &s->position, 0, (double)(config->training_count + config->pilot_count));
-    const int kept = a->version < 3 ? 0 : dfbe_archive_int(a, &s->kept, 0, KEPT_ROWS);
-    const int held = dfbe_archive_int(a, &s->held, 0, (int)dfbe_trained_latency(s));
+    int held;
+    const int samples = dfbe_buffer_archive(&s->buffer, &held, a);
+    held *= config->sps == 1;
+    if (a->mode == READING)
+        s->held = held;
     const int known = dfbe_archive_int(a, &s->known_end, 0, held);
     a->damaged |= position != floor(position);
     /* The limits are those of a call, but for their rounding to the caller's precision. */
-    dfbe_archive_array(a, s->samples, floats, 2 * (size_t)((kept + held) * config->branches),
+    dfbe_archive_array(a, s->buffer.samples, floats, 2 * (size_t)(samples * config->branches),
                        1.001 * settings->limit[FIELD_SAMPLES], false);
     dfbe_archive_array(a, s->known, floats, 2 * (size_t)known, 1.001 * settings->limit[FIELD_KNOWN],
                        true);

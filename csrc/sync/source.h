@@ -22,8 +22,12 @@ typedef struct dfbe_source {
     const dfbe_resampler *resampler;
     double fraction, nominal, clock_error;
 
+    int64_t row; /* of row 0, counted forwards from where its owner began */
     double time; /* of row 0 from the canceller's time 0, in symbols of the nominal clock */
 } dfbe_source;
+
+/* Gives a resampler the filter for rows of so many phases, from `sps` samples per symbol. */
+void dfbe_design_row_filter(dfbe_resampler *r, dfbe_arena *memory, double sps, int phases);
 
 /* The symbols of the nominal clock from one row to the next. */
 static inline double dfbe_row_time(const dfbe_source *s)
@@ -36,6 +40,7 @@ static inline dfbe_source dfbe_source_from(dfbe_source s, int64_t row)
 {
     const double time = (double)row * dfbe_row_time(&s);
     s.time += time;
+    s.row += s.backwards ? -row : row;
     if (s.resampler) {
         const double position = s.fraction + time * s.nominal, whole = floor(position);
         s.origin += (int64_t)whole;
