@@ -98,3 +98,17 @@ class BurstPlan:
 def measure_colour(
     values: NDArray[np.complex64], past: NDArray[np.int32], counts: NDArray[np.int32]
 ) -> NDArray[np.float64]: ...
+
+TAP_BLOCK: int
+
+def design_lowpass(
+    cutoff: float, reach: float, taper: float, phases: int
+) -> NDArray[np.float32]: ...
+
+class Polyphase:
+    def __init__(self, weights: NDArray[Any]) -> None: ...
+    @property
+    def taps(self) -> int: ...
+    def resample(
+        self, samples: NDArray[Any], offset: float, spacing: float, count: int
+    ) -> NDArray[Any]: ...

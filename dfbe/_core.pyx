@@ -311,3 +311,4 @@ cdef class Config:
 
 include "_stream.pxi"
 include "_burst.pxi"
+include "_resample.pxi"

@@ -62,7 +62,7 @@ def test_block_sizes_do_not_matter(rng, rate):
     np.testing.assert_array_equal(run(front, samples, [0, 1, *rng.integers(count, size=20)]), whole)
     alone = run(FrontEnd(rate, 2400, 0.2, carrier=777.7), samples[:, 1])
     np.testing.assert_allclose(whole[:, 1], alone, atol=1e-12)
-    assert front.output_rate == pytest.approx(4800, rel=16e-6)
+    assert front.output_rate == 4800
     assert len(whole) == pytest.approx(count / rate * front.output_rate, abs=1)
 
 

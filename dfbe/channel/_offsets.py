@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import functools
 import math
+from fractions import Fraction
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from dfbe import _checks
-from dfbe._checks import Array, ComplexArray, FloatArray
+from dfbe import _checks, _core
+from dfbe._checks import Array, ComplexArray
+from dfbe._resampler import carrier
 
 _MAX_PPM = 10_000  # keeps the interpolator's passband below half the new rate
 _HALF = 32  # samples on each side of an interpolated one
 _KAISER_BETA = 10.0
 _PHASES = 1024  # rows of the kernel's table, between which it is taken as linear
-_TILE = 1 << 10  # samples interpolated at a time
+_TILE = 1 << 16  # samples interpolated at a time, so that the temporary stays in cache
 
 
 def apply_carrier_offset(
@@ -61,11 +62,8 @@ def apply_carrier_offset(
     sps = _checks.number("sps", sps, 1)
     step = _checks.number("cfo", cfo, -sps / 2, sps / 2) / sps
     phase = _checks.number("phase", phase)
-    # In integers, so that the phase is as exact late in a stream as at its beginning.
-    cycles, period = step.as_integer_ratio()
-    turned = cycles * _checks.integer("start", start, 0) % period / period
-    turns = (turned + step * np.arange(signal.shape[-1])) % 1
-    rotation = np.exp(1j * (2 * np.pi * turns + phase)).astype(_checks.precision_of(signal))
+    wave = carrier(Fraction(step), _checks.integer("start", start, 0), signal.shape[-1])
+    rotation = (wave * np.exp(1j * phase)).astype(_checks.precision_of(signal))
     with np.errstate(invalid="ignore", over="ignore"):
         return _time_back(np.multiply(signal, rotation, dtype=rotation.dtype), axis)
 
@@ -105,20 +103,12 @@ def apply_clock_offset(
     ratio = 1 + 1e-6 * _checks.number("ppm", ppm, -_MAX_PPM, _MAX_PPM)
     delay = _checks.number("delay", delay, -1, 1)
     *batch, n = signal.shape
-    out = np.empty((*batch, round(n * ratio)), _checks.precision_of(signal))
-    margin = _HALF + 2
-    padded = np.zeros((math.prod(batch), n + 2 * margin), out.dtype)
-    padded[:, margin : margin + n] = signal.reshape(len(padded), n)
-    windows = sliding_window_view(padded, 2 * _HALF, axis=-1)
-    rows = out.reshape(len(padded), out.shape[-1])
-    for first in range(0, out.shape[-1], _TILE):
-        time = np.arange(first, min(first + _TILE, out.shape[-1])) / ratio - delay
-        whole = np.floor(time)
-        weights = _weights(time - whole).astype(out.dtype)
-        begin = whole.astype(np.intp) + (margin - _HALF + 1)
-        for row, source in zip(rows, windows, strict=True):
-            np.einsum("mk,mk->m", source[begin], weights, out=row[first : first + _TILE])
-    return _time_back(out, axis)
+    rows = np.require(signal.reshape(math.prod(batch), n), _checks.precision_of(signal), "CA")
+    out = np.empty((len(rows), round(n * ratio)), rows.dtype)
+    for first in range(0, out.shape[1], _TILE):
+        tile = out[:, first : first + _TILE]
+        tile[:] = _interpolator().resample(rows, first / ratio - delay, 1 / ratio, tile.shape[1])
+    return _time_back(out.reshape(*batch, out.shape[1]), axis)
 
 
 def _time_last(samples: ArrayLike, axis: int) -> Array:
@@ -137,17 +127,6 @@ def _time_back(out: ComplexArray, axis: int) -> ComplexArray:
     return out
 
 
-def _weights(fraction: FloatArray) -> FloatArray:
-    """Weigh the 2 * _HALF samples around each instant that is `fraction` past a sample."""
-    position = fraction * _PHASES
-    row = np.minimum(position.astype(np.intp), _PHASES - 1)
-    values, slopes = _kernel()
-    return np.asarray(values[row] + (position - row)[:, None] * slopes[row], np.float64)
-
-
 @functools.cache
-def _kernel() -> tuple[FloatArray, FloatArray]:
-    time = np.arange(1 - _HALF, _HALF + 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
-    window = np.i0(_KAISER_BETA * np.sqrt(1 - (time / _HALF) ** 2)) / np.i0(_KAISER_BETA)
-    values = np.sinc(time) * window
-    return values, np.diff(values, axis=0)
+def _interpolator() -> _core.Polyphase:
+    return _core.Polyphase(_core.design_lowpass(0.5, _HALF, _KAISER_BETA, _PHASES))

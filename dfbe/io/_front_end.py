@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dfbe import _checks, _core
 from dfbe._checks import Array, hertz, number
+from dfbe._resampler import Resampler
 from dfbe.channel._pulses import sample_pulse
-from dfbe.io._resampler import MOST_RATIO, Resampler
 
+_MOST_RATIO = 100_000  # samples per symbol, with which the first filter's length grows
 _REACH = 12  # symbols on each side of the pulse's peak
 _ROOMY = 16  # samples per symbol, down to which a short filter, at an eighth of the cost, will do
 
@@ -66,46 +69,54 @@ class FrontEnd:
                 f"carrier must be within half the sample rate, {rate / 2:g} Hz, got {carrier:g}: "
                 "it is the signal's place in the recording, not the radio's frequency"
             )
-        self._stages = []
-        if (factor := int(rate / (_ROOMY * symbol_rate))) > 1:
-            low = rate / factor
+        self._stages, self._output_rate = [], sps * symbol_rate
+        ratio, shift = Fraction(rate) / Fraction(symbol_rate), Fraction(-carrier) / Fraction(rate)
+        if (factor := ratio // _ROOMY) > 1:
             self._stages.append(
-                Resampler(rate, low, lambda time: np.sinc(time * low), 3 / low, -carrier, taper=9)
+                Resampler.lowpass(
+                    Fraction(factor),
+                    0.5 / factor,
+                    3 * factor,
+                    9,
+                    channels=self._branches,
+                    shift=shift,
+                )
             )
-            rate, carrier = low, 0
+            ratio, shift = ratio / factor, Fraction(0)
         self._stages.append(
-            Resampler(
-                rate,
-                sps * symbol_rate,
-                lambda time: sample_pulse("rrc", rolloff, time * symbol_rate),
-                0 if rate == symbol_rate and sps == 1 else _REACH / symbol_rate,
-                -carrier,
+            Resampler.from_kernel(
+                ratio / sps,
+                lambda time: sample_pulse("rrc", rolloff, time / float(ratio)),
+                reach=1 if ratio == sps == 1 else _REACH * float(ratio),
+                taper=5,
+                channels=self._branches,
+                shift=shift,
             )
         )
 
     @property
     def output_rate(self) -> float:
-        """In hertz: ``sps * symbol_rate``, or within 15 ppm of it if the ratio is an odd one."""
-        return self._stages[-1].rate
+        """In hertz: exactly ``sps * symbol_rate``."""
+        return self._output_rate
 
     def process(self, block: ArrayLike) -> Array:
         """Take real or complex samples, and return the complex128 ones that they complete."""
-        return self._run([_checks.samples("block", block, self._branches)], last=False)
+        return self._run(_checks.samples("block", block, self._branches), last=False)
 
     def flush(self) -> Array:
         """End the stream and return its last samples. The next block starts a new stream."""
-        return self._run([], last=True)
+        return self._run(np.empty((0, self._branches), np.complex128), last=True)
 
     def reset(self) -> None:
         """Drop the stream."""
         for stage in self._stages:
             stage.reset()
 
-    def _run(self, chunks: list[Array], last: bool) -> Array:
+    def _run(self, samples: Array, last: bool) -> Array:
         for stage in self._stages:
-            chunks = [done for chunk in chunks for done in stage.process(chunk)]
-            chunks += stage.flush() if last else []
-        samples = np.concatenate([np.empty((0, self._branches), np.complex128), *chunks])
+            samples = stage.process(samples)
+            if last:
+                samples = np.concatenate([samples, stage.flush()])
         return samples if self._branches > 1 else samples[:, 0]
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -114,9 +125,9 @@ class FrontEnd:
 
 def check_rates(rate: float, symbol_rate: float) -> tuple[float, float]:
     rate, symbol_rate = hertz("rate", rate), hertz("symbol_rate", symbol_rate)
-    if not symbol_rate <= rate <= MOST_RATIO * symbol_rate:
+    if not symbol_rate <= rate <= _MOST_RATIO * symbol_rate:
         raise ValueError(
-            f"rate must be from 1 to {MOST_RATIO:,} times the symbol rate of {symbol_rate:g} Hz, "
+            f"rate must be from 1 to {_MOST_RATIO:,} times the symbol rate of {symbol_rate:g} Hz, "
             f"got {rate:g} Hz"
         )
     return rate, symbol_rate

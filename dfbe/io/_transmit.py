@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfbe import _checks
+from dfbe import _checks, _resampler
 from dfbe._checks import Array, FloatArray, Seed, number
 from dfbe.channel import DelayLine, Fading, Profile
-from dfbe.io import _resampler
 from dfbe.io._frame_file import Waveform
 from dfbe.io._front_end import check_rates
 from dfbe.io._receive import Path, as_waveform, per_symbol
@@ -99,9 +98,8 @@ def transmit_file(
     period = len(waveform.frame) + gap
     if (len(rows) * period + gap) * rate / symbol_rate > _MOST_SAMPLES:
         raise ValueError(f"frames, gap and rate must give at most {_MOST_SAMPLES:,} samples")
-    resampler = _resampler.Resampler(
-        _SPS * symbol_rate, rate, lambda t: np.sinc(_SPS * symbol_rate * t), _REACH / symbol_rate
-    )
+    spacing = _SPS * Fraction(symbol_rate) / Fraction(rate)
+    resampler = _resampler.Resampler.from_kernel(spacing, np.sinc, _REACH * _SPS, taper=5)
     size = max(int(_BLOCK * symbol_rate / rate), 1)
     symbols = _symbols(waveform, rows, gap, profile.length, size)
     clean = _through(symbols, profile.length, fading, resampler)
@@ -110,7 +108,7 @@ def transmit_file(
     blocks = _on_air(clean, Fraction(centre) / Fraction(rate), noise, real, random)
     write_recording(path, blocks, rate, format=format)
     starts = gap + profile.precursors + period * np.arange(len(rows), dtype=np.float64)
-    return Transmission(rows, starts / symbol_rate * (resampler.rate / rate), rate)
+    return Transmission(rows, starts / symbol_rate, rate)
 
 
 def _checked_rate(rate: float | None, waveform: Waveform, centre: float, real: bool) -> float:
@@ -184,10 +182,8 @@ def _through(
 ) -> Iterator[Array]:
     line = DelayLine(length, branches=_SPS)
     for block in symbols:
-        yield from resampler.process(
-            line.process(block, fading.generate(len(block))).reshape(-1, 1)
-        )
-    yield from resampler.flush()
+        yield resampler.process(line.process(block, fading.generate(len(block))).reshape(-1, 1))
+    yield resampler.flush()
 
 
 def _on_air(
