@@ -44,7 +44,8 @@ def design_lowpass(double cutoff, double reach, double taper, int phases):
     cdef dfbe_arena memory
     cdef Views views
     cdef size_t size
-    if not (0 < cutoff <= 1 and 1 <= reach <= 1 << 24 and 0 <= taper <= 40 and 0 < phases < INT_MAX):
+    if not (0 < cutoff <= 1 and 1 <= reach <= 1 << 24 and 0 <= taper <= 40
+            and 0 < phases < INT_MAX):
         raise ValueError("the lowpass filter's cutoff, reach, taper or phases are out of range")
     memset(&memory, 0, sizeof(memory))
     views.count = 0

@@ -174,7 +174,7 @@ class Resampler:
 def _phases(spacing: Fraction) -> int:
     """A filter is as smooth as the slower rate allows, so a long one needs few rows. A simple
     ratio needs only those on which its outputs fall."""
-    return min(math.ceil(_PHASES / max(spacing, 1)), spacing.denominator)
+    return min(math.ceil(_PHASES / max(spacing, Fraction(1))), spacing.denominator)
 
 
 def carrier(frequency: Fraction, first: int, count: int) -> Array:

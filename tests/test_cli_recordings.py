@@ -11,6 +11,7 @@ import pytest
 
 from dfbe import io
 from dfbe._cli import main
+from dfbe.io import transmit_file
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 SIMPLE = ["--frame", str(EXAMPLES / "simple.toml")]
@@ -55,6 +56,17 @@ def test_off_air_recordings(dfbe, recordings, name, frame, carrier):
     received = "".join(bits_of(line for line in lines if json.loads(line)["time"] > 0))
     assert status == 0
     assert sum(a != b for a, b in zip(received, expected, strict=True)) <= 2
+
+
+def test_transmit_passes_on_the_radios_faults(dfbe):
+    faults = "--linewidth 2 --dc -3 --tone -1.2k:-10 --tone 500:1 --iq-gain -1 --iq-phase 5"
+    assert dfbe("transmit", "x.npy", *SIMPLE, *faults.split(), "--iq-skew", "0.2")[0] == 0
+    options = {"linewidth_hz": 2, "dc_db": -3, "tones": [(-1200, -10), (500, 1)]}
+    transmit_file("y.npy", SIMPLE[1], **options, iq_gain_db=-1, iq_phase_deg=5, iq_skew=0.2, rng=0)
+    np.testing.assert_array_equal(np.load("x.npy"), np.load("y.npy"))
+    status, _, (error,) = dfbe("transmit", "z.npy", *SIMPLE, "--tone", "500")
+    assert status == 2
+    assert "needs HZ:DB" in error
 
 
 def test_a_newcomers_round_trip(dfbe):

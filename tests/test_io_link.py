@@ -152,6 +152,15 @@ def test_receive_checks_its_arguments_at_once(tmp_path, options, error, message)
         ({"bits": [0, 1]}, "whole frames of 360"),
         ({"bits": [2] * 360}, "0 or 1"),
         ({"snr_db": np.nan}, "snr_db"),
+        ({"linewidth_hz": -1}, "linewidth_hz"),
+        ({"dc_db": np.inf}, "dc_db"),
+        ({"tones": (1000, -10)}, r"list of \(hertz, dB\) pairs"),
+        ({"tones": [(1e4, 0)]}, "must be from -9600 to 9600"),
+        ({"tones": [(100, np.nan)]}, "tone's power"),
+        ({"tones": [(0, 0)], "carrier": 1800}, "between 0 and 9600 Hz"),
+        ({"iq_gain_db": 1, "carrier": 1800}, "real audio has no I and Q"),
+        ({"iq_phase_deg": 100}, "iq_phase_deg"),
+        ({"iq_skew": 2}, "iq_skew"),
     ],
 )
 def test_transmit_refuses_and_writes_nothing(tmp_path, options, message):

@@ -37,6 +37,15 @@ def hertz(text: str) -> float:
     raise argparse.ArgumentTypeError(f"needs hertz, like 1800, 48k or 2.4M, got {text!r}")
 
 
+def tone(text: str) -> tuple[float, float]:
+    """Parse a frequency and a power in dB, such as ``1.2k:-10``."""
+    frequency, _, power_db = text.partition(":")
+    try:
+        return hertz(frequency), float(power_db)
+    except (ValueError, argparse.ArgumentTypeError):
+        raise argparse.ArgumentTypeError(f"needs HZ:DB, like 1.2k:-10, got {text!r}") from None
+
+
 def snr_levels(text: str) -> list[float]:
     """Parse ``0,5,12`` or ``START:STOP:STEP``, which includes STOP, or a list of both kinds."""
     levels = []

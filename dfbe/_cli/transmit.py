@@ -11,7 +11,7 @@ from dfbe import channel, io
 from dfbe.io._transmit import NO_CHANNEL
 
 from . import lines
-from .options import hertz, integer
+from .options import hertz, integer, tone
 
 SUMMARY = "write a test recording"
 
@@ -27,6 +27,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--doppler", type=hertz, metavar="HZ", help="how fast it fades (default: its own)")
     add("--snr", type=float, default=20.0, metavar="DB", help="mean Es/N0")
     add("--offset", type=hertz, default=0, metavar="HZ", help="an error in the carrier")
+    add("--linewidth", type=hertz, default=0, metavar="HZ", help="of the carrier's phase noise")
+    add("--dc", type=float, metavar="DB", help="a DC offset's power over the signal's")
+    add(
+        "--tone",
+        type=tone,
+        action="append",
+        metavar="HZ:DB",
+        help="the same for a tone; repeatable",
+    )
+    add("--iq-gain", type=float, default=0, metavar="DB", help="Q's gain over I's")
+    add("--iq-phase", type=float, default=0, metavar="DEGREES", help="Q's error in phase")
+    add("--iq-skew", type=float, default=0, metavar="SAMPLES", help="how late Q is")
     add("--rate", type=hertz, metavar="HZ", help="the sample rate (default: 8 to a symbol)")
     add("--carrier", type=hertz, default=0, metavar="HZ", help="with one, a WAV is real audio")
     add("--format", metavar="NAME", help="if the file's ending does not say")
@@ -44,6 +56,12 @@ def run(arguments: argparse.Namespace) -> None:
         doppler_hz=arguments.doppler,
         snr_db=arguments.snr,
         offset_hz=arguments.offset,
+        linewidth_hz=arguments.linewidth,
+        dc_db=arguments.dc,
+        tones=arguments.tone or (),
+        iq_gain_db=arguments.iq_gain,
+        iq_phase_deg=arguments.iq_phase,
+        iq_skew=arguments.iq_skew,
         rate=arguments.rate,
         carrier=arguments.carrier,
         format=arguments.format,

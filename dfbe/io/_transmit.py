@@ -11,11 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dfbe import _checks, _resampler
+from dfbe import _checks
 from dfbe._checks import Array, FloatArray, Seed, number
+from dfbe._resampler import Resampler
 from dfbe.channel import DelayLine, Fading, Profile
 from dfbe.io._frame_file import Waveform
 from dfbe.io._front_end import check_rates
+from dfbe.io._radio import Radio
 from dfbe.io._receive import Path, as_waveform, per_symbol
 from dfbe.io._recordings import _formats, write_recording
 
@@ -25,7 +27,6 @@ _SPS = 4  # at which the channel is simulated
 _REACH = 6  # symbols on each side, of the filter that takes it from there to the recording's rate
 _PULSE = 24  # symbols of the pulse that are kept
 _USUAL_DOPPLER = 1e-4  # cycles per symbol, for a channel that names none
-_LEVEL = 0.125  # of signal and noise, which leaves room for fading in an integer format
 _BLOCK = 1 << 14  # samples of the recording at a time, or else one symbol
 _MOST_BITS = 1 << 28
 _MOST_SAMPLES = 1 << 32
@@ -53,6 +54,12 @@ def transmit_file(
     doppler_hz: float | None = None,
     snr_db: float = 20.0,
     offset_hz: float = 0.0,
+    linewidth_hz: float = 0.0,
+    dc_db: float | None = None,
+    tones: ArrayLike = (),
+    iq_gain_db: float = 0.0,
+    iq_phase_deg: float = 0.0,
+    iq_skew: float = 0.0,
     rate: float | None = None,
     carrier: float = 0.0,
     format: str | None = None,
@@ -78,6 +85,16 @@ def transmit_file(
         The mean Es/N0.
     offset_hz
         An error in the carrier, for the receiver to find.
+    linewidth_hz
+        Phase noise on the carrier: the full width at half power of its spectrum.
+    dc_db
+        The power of a DC offset over the signal's. I and Q have equal shares of it.
+    tones
+        Pairs of a tone's place in the recording, in hertz, and its power over the signal's, in dB.
+    iq_gain_db, iq_phase_deg, iq_skew
+        Q's error in gain, in phase (degrees) and in timing (samples of the recording), as in
+        `dfbe.channel.apply_iq_imbalance`. They act on the tones and the noise too. Not for real
+        audio.
     rate
         In hertz. The default is 8 times the symbol rate, or more for a high carrier.
     carrier
@@ -92,6 +109,20 @@ def transmit_file(
     real = kind == "wav" and centre != 0
     centre += number("offset_hz", offset_hz)
     rate = _checked_rate(rate, waveform, centre, real)
+    # A real signal has its noise at negative frequencies too, which are not part of N0.
+    noise = 10 ** (-snr_db / 10) * rate / symbol_rate / (2 if real else 1)
+    radio = Radio(
+        rate,
+        centre,
+        real,
+        noise,
+        linewidth_hz=linewidth_hz,
+        dc_db=dc_db,
+        tones=tones,
+        iq_gain_db=iq_gain_db,
+        iq_phase_deg=iq_phase_deg,
+        iq_skew=iq_skew,
+    )
     profile, fading = _channel(channel, waveform, doppler_hz, random)
     rows = _checked_bits(bits, frames, waveform, random)
 
@@ -99,14 +130,11 @@ def transmit_file(
     if (len(rows) * period + gap) * rate / symbol_rate > _MOST_SAMPLES:
         raise ValueError(f"frames, gap and rate must give at most {_MOST_SAMPLES:,} samples")
     spacing = _SPS * Fraction(symbol_rate) / Fraction(rate)
-    resampler = _resampler.Resampler.from_kernel(spacing, np.sinc, _REACH * _SPS, taper=5)
+    resampler = Resampler.from_kernel(spacing, np.sinc, _REACH * _SPS, taper=5)
     size = max(int(_BLOCK * symbol_rate / rate), 1)
     symbols = _symbols(waveform, rows, gap, profile.length, size)
     clean = _through(symbols, profile.length, fading, resampler)
-    # A real signal has its noise at negative frequencies too, which are not part of N0.
-    noise = 10 ** (-snr_db / 10) * rate / symbol_rate / (2 if real else 1)
-    blocks = _on_air(clean, Fraction(centre) / Fraction(rate), noise, real, random)
-    write_recording(path, blocks, rate, format=format)
+    write_recording(path, radio.record(filter(len, clean), random), rate, format=format)
     starts = gap + profile.precursors + period * np.arange(len(rows), dtype=np.float64)
     return Transmission(rows, starts / symbol_rate, rate)
 
@@ -178,24 +206,10 @@ def _symbols(waveform: Waveform, rows: Array, gap: int, tail: int, size: int) ->
 
 
 def _through(
-    symbols: Iterator[Array], length: int, fading: Fading, resampler: _resampler.Resampler
+    symbols: Iterator[Array], length: int, fading: Fading, resampler: Resampler
 ) -> Iterator[Array]:
     line = DelayLine(length, branches=_SPS)
     for block in symbols:
-        yield resampler.process(line.process(block, fading.generate(len(block))).reshape(-1, 1))
-    yield resampler.flush()
-
-
-def _on_air(
-    blocks: Iterator[Array], centre: Fraction, noise: float, real: bool, random: np.random.Generator
-) -> Iterator[Array]:
-    """Put samples of unit power on the carrier, and add noise of variance `noise`."""
-    gain, position = _LEVEL / math.sqrt(1 + noise), 0
-    for block in blocks:
-        samples = block[:, 0] * _resampler.carrier(centre, position, len(block))
-        position += len(block)
-        if real:
-            samples = math.sqrt(2) * samples.real + random.normal(0, math.sqrt(noise), len(block))
-        else:
-            samples += random.normal(0, math.sqrt(noise / 2), 2 * len(block)).view(np.complex128)
-        yield (gain * samples).astype(np.float32 if real else np.complex64)
+        samples = line.process(block, fading.generate(len(block)))
+        yield resampler.process(samples.reshape(-1, 1))[:, 0]
+    yield resampler.flush()[:, 0]
