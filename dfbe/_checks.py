@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Collection
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,6 +82,25 @@ def cycles_per_symbol(name: str, value: float, most: float) -> float:
     needed = f"from 0 to {most} cycles per symbol (hertz over the symbol rate)"
     require(name, array, (array >= 0) & (array <= most), needed)
     return float(array)
+
+
+def samples_per_symbol(value: Any) -> float:
+    """Return `sps`, which is 1 or any real number from 1.5 to 64."""
+    needed = "sps must be 1, or from 1.5 to 64: the sample rate over the symbol rate"
+    array = np.asarray(value if isinstance(value, np.ndarray | np.generic) else None)
+    is_real = isinstance(value, Real) or (not array.ndim and array.dtype.kind in "iuf")
+    if isinstance(value, bool) or not is_real:
+        raise TypeError(f"{needed}, as one real number, got {value!r:.60}")
+    if value == 1 or 1.5 <= value <= 64:
+        return float(value)
+    advice = ""
+    if 1 < value < 1.5:
+        advice = ". Record at a higher rate, or resample to 2 samples a symbol first"
+    elif 64 < value < math.inf:
+        advice = ". Filter and decimate the samples first, as scipy.signal.resample_poly does"
+    elif 0 < value < 1:
+        advice = ". If the ratio is upside down, give 1 over it"
+    raise ValueError(f"{needed}, got {value!s:.60}{advice}")
 
 
 def element_error(name: str, array: NDArray[Any], bad: ArrayLike, needed: str) -> ValueError:
