@@ -1,4 +1,5 @@
-# The binding to csrc/receive/burst.h and csrc/sync/colour.h, included by _core.pyx.
+# The binding to csrc/receive/burst.h, csrc/sync/colour.h and csrc/sync/excision.h, included by
+# _core.pyx.
 
 from libc.stdint cimport int64_t
 
@@ -47,6 +48,18 @@ cdef extern from "../sync/colour.h" nogil:
         int groups, rows
 
     void dfbe_measure_colour(const dfbe_colour_samples *, int, double *, double *)
+
+
+cdef extern from "../sync/excision.h" nogil:
+    ctypedef struct cplx:
+        pass
+
+    ctypedef struct dfbe_excerpt:
+        const cplx *values
+        int count, sps
+
+    bint dfbe_is_disturbed(dfbe_excerpt)
+    bint dfbe_find_disturbance(dfbe_excerpt, bint, cplx *)
 
 
 COLOUR_ORDER = C_COLOUR_ORDER
@@ -166,3 +179,28 @@ def measure_colour(values, past, counts):
     finally:
         give_back(&views)
     return measures
+
+
+def find_disturbance(samples, int sps, bint keeps_clicks):
+    """Returns what csrc/sync/excision.h would take out of one antenna's samples, or None."""
+    cdef Views views
+    cdef dfbe_excerpt c
+    cdef cplx *to
+    cdef bint disturbed, allocated
+    c.count, c.sps = len(samples), sps
+    views.count = 0
+    try:
+        c.values = <const cplx *>borrow(&views, samples, 16 * <size_t>c.count)
+        with nogil:
+            disturbed = dfbe_is_disturbed(c)
+        if not disturbed:
+            return None
+        disturbance = empty(c.count, "c16")
+        to = <cplx *>hold(&views, disturbance, PyBUF_WRITABLE).buf
+        with nogil:
+            allocated = dfbe_find_disturbance(c, keeps_clicks, to)
+    finally:
+        give_back(&views)
+    if not allocated:
+        raise MemoryError("no memory to search for interference")
+    return disturbance

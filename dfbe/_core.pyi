@@ -95,6 +95,9 @@ class BurstPlan:
         self, samples: NDArray[Any], spans: Sequence[tuple[int, int]]
     ) -> tuple[_Arrays, list[_Channel]]: ...
 
+def find_disturbance(
+    samples: NDArray[np.complex128], sps: int, keeps_clicks: bool
+) -> NDArray[np.complex128] | None: ...
 def measure_colour(
     values: NDArray[np.complex64], past: NDArray[np.int32], counts: NDArray[np.int32]
 ) -> NDArray[np.float64]: ...

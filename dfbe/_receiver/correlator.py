@@ -89,20 +89,25 @@ class Correlator:
         }
         self._ripple = np.float32(2 * math.sqrt(_WIDEST * self.pieces))  # of a widest window
 
-    def accumulate(self, samples: Array, position: int, valid: range, scores: SampleBuffer) -> None:
-        """Add to `scores` what the pieces that begin in one chunk say of their frames' starts.
+    def excess(self, samples: Array, position: int, valid: range) -> Array:
+        """Return how well each template matches along one chunk: (templates, cfos, hop).
 
         `samples` (antennas, hop + overlap) begin at `position`. Only `valid` positions exist.
         """
-        sps, hop = self._sps, self.hop
+        hop = self.hop
         # A piece that is mostly outside the stream says nothing either way.
         first = max(valid.start - self._reach // 2 - position, 0)
         last = min(valid.stop - self._reach // 2 - position, hop)
         if first >= last:
-            return
+            return np.zeros((*self._spectra.shape[:2], hop), np.float32)
         excess = self._correlate(samples)
         if last - first < hop:
             excess[..., :first] = excess[..., last:] = 0
+        return excess
+
+    def accumulate(self, excess: Array, position: int, scores: SampleBuffer) -> None:
+        """Add to `scores` what the pieces that begin in one chunk say of their frames' starts."""
+        sps, hop = self._sps, self.hop
         latest = self._uses[-1][1] * sps
         view = scores.view(position - latest, position + hop)
         for template, time in self._uses:
@@ -153,7 +158,7 @@ class Correlator:
     def peaks(self, scores: Array) -> Peaks | None:
         """Return the starts that stand out, if any.
 
-        `scores` (cfos, n) include the context on each side, and the positions do not.
+        `scores` (views * cfos, n) include the context on each side, and the positions do not.
         """
         sps = self._sps
         sums = {1: scores}
@@ -187,7 +192,7 @@ class Correlator:
         offsets = np.arange(-radius, radius + 1)
         near = scores[bins[:, None], centres[:, None] + (offsets + CONTEXT * sps)]
         strongest = (near * (1.5 * radius - np.abs(offsets))).argmax(axis=1) + centres - radius
-        return Peaks(centres, strongest, inner[centres], self.cfos[bins])
+        return Peaks(centres, strongest, inner[centres], self.cfos[bins % len(self.cfos)])
 
 
 def _threshold(templates: list[Array], antennas: int, width: int, rate: float) -> float:

@@ -16,7 +16,7 @@ from dfbe._frame import Frame
 from dfbe._receiver.plan import Options, Plan
 from dfbe._receiver.stream import Stream
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
 MAX_DOPPLER = _core.MAX_DOPPLER
 MAX_CFO = 0.25
 

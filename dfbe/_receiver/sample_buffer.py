@@ -38,6 +38,10 @@ class SampleBuffer:
         self._values, self._base = np.zeros(self._values.shape, self._values.dtype), base
         self._values[:, first - base :][:, : kept.shape[1]] = kept
 
+    def zeros_like(self) -> SampleBuffer:
+        """Return an unwritten buffer of the same size, at the same position."""
+        return SampleBuffer(len(self._values), self._memory, self._end, self._values.dtype.str)
+
     def copy(self, *, for_reading: bool = False) -> SampleBuffer:
         """A copy that is never written to shares the values."""
         twin = copy.copy(self)
@@ -50,8 +54,8 @@ class SampleBuffer:
         return {"end": self._end, "values": values.tobytes()}
 
     def load(self, state: dict[str, Any]) -> None:
-        """Restore a saved buffer into a new one."""
+        """Restore a saved buffer into a new one, which may have more memory."""
         self._end = state["end"]
         self._origin = self._base = self._end - self._memory
-        values = np.frombuffer(state["values"], self._values.dtype)
-        self._values[:, : self._memory] = values.reshape(len(self._values), -1)
+        values = np.frombuffer(state["values"], self._values.dtype).reshape(len(self._values), -1)
+        self._values[:, self._memory - values.shape[1] : self._memory] = values

@@ -16,6 +16,7 @@ import numpy as np
 from dfbe._burst import Burst
 from dfbe._checks import Array
 from dfbe._demodulator import MAX_LENGTH, Demodulator
+from dfbe._receiver.conditioning import LEAST_SYMBOLS, Conditioning, View, find_disturbance
 from dfbe._receiver.correlator import CONTEXT
 from dfbe._receiver.fits import REACH
 from dfbe._receiver.peak_selection import Candidate
@@ -42,9 +43,10 @@ class Stream:
         self._pool: list[Candidate] = []
         self._truncated: list[int] = []
         extra = correlator.hop + correlator.overlap + 2 * (CONTEXT + REACH) * sps
-        memory = plan.lag + self._patience + self._margin + extra
-        self._samples = SampleBuffer(options.branches, memory, 0, "<c16")
+        self._memory = max(plan.lag + self._patience + self._margin, LEAST_SYMBOLS * sps) + extra
+        self._samples = SampleBuffer(options.branches, self._memory, 0, "<c16")
         self._scores = SampleBuffer(len(correlator.cfos), plan.lag + extra, self._position, "<f4")
+        self._conditioning: Conditioning | None = None  # while any sample kept is disturbed
 
     def process(self, block: Array) -> list[Burst]:
         """Take finite samples of shape (n, branches)."""
@@ -71,11 +73,14 @@ class Stream:
         """Search one chunk, and return the bursts that it settles."""
         plan, correlator = self._plan, self._plan.correlator
         position, context = self._position, CONTEXT * self._options.sps
-        samples = self._samples.view(position, position + correlator.hop + correlator.overlap)
-        correlator.accumulate(samples, position, self._valid, self._scores)
+        self._correlate()
         self._position += correlator.hop
         begin, frontier = position - plan.lag, self._position - plan.lag
-        peaks = correlator.peaks(self._scores.view(begin - context, frontier + context))
+        scores = self._scores.view(begin - context, frontier + context)
+        if self._conditioning and self._conditioning.end > begin - context:
+            gains = self._conditioning.gains.view(begin - context, frontier + context)
+            scores = np.concatenate([scores, scores + gains])
+        peaks = correlator.peaks(scores)
         if peaks:
             self._pool = plan.selector.admit(self._pool, peaks, begin, self._free)
         complete = self._position - plan.length - self._margin
@@ -85,6 +90,37 @@ class Stream:
         bursts = self._settle(complete, frontier)
         self._drop_before(max(self._free, frontier - self._patience))
         return bursts
+
+    def _correlate(self) -> None:
+        """Score the next chunk, and do so again without its disturbance if it has one."""
+        correlator, position, sps = self._plan.correlator, self._position, self._options.sps
+        stop = position + correlator.hop + correlator.overlap
+        samples = self._samples.view(position, stop)
+        excess = correlator.excess(samples, position, self._valid)
+        correlator.accumulate(excess, position, self._scores)
+
+        if self._conditioning and self._conditioning.end < stop - self._memory:
+            self._conditioning = None
+        end = min(stop, self._valid.stop)
+        if end <= max(position, 0):
+            return
+        begin = max(min(position, end - LEAST_SYMBOLS * sps), 0)
+        found = find_disturbance(self._samples.view(begin, end), sps)
+        if found is None:
+            return
+        conditioning = self._conditioning or Conditioning(self._samples, self._scores)
+        self._conditioning, conditioning.end = conditioning, end
+        conditioning.disturbance.view(begin, end)[:] = found
+        cleaned = samples - conditioning.disturbance.view(position, stop)
+        gains = correlator.excess(cleaned, position, self._valid) - excess
+        correlator.accumulate(gains, position, conditioning.gains)
+
+    def _views(self, begin: int, end: int) -> list[View]:
+        """Return the samples as they are, and then without their disturbance if they have one."""
+        plain = View(self._samples.view(begin, end), None, range(-begin, self._valid.stop - begin))
+        if not self._conditioning or self._conditioning.end <= begin:
+            return [plain]
+        return [plain, plain._replace(disturbance=self._conditioning.disturbance.view(begin, end))]
 
     def _settle(self, complete: int, frontier: int) -> list[Burst]:
         """Demodulate the winners whose samples are all in, and which no later peak can displace.
@@ -133,7 +169,7 @@ class Stream:
     def _fit(self, burst: Burst) -> float:
         begin = max(burst.start, 0)
         end = min(burst.start + self._plan.length, self._received)
-        return strict_snr_db(burst, self._options, self._samples.view(begin, end), begin)
+        return strict_snr_db(burst, self._options, self._views(begin, end)[-1], begin)
 
     def _drop_before(self, start: int) -> None:
         self._pool = [candidate for candidate in self._pool if candidate.start >= start]
@@ -142,9 +178,9 @@ class Stream:
         starts = np.array([candidate.start for candidate in candidates])
         cfos = np.array([candidate.cfo for candidate in candidates])
         begin = int(starts.min()) - REACH * self._options.sps
-        samples = self._samples.view(begin, self._position + self._plan.correlator.overlap)
-        valid = range(-begin, self._valid.stop - begin)
-        return self._plan.verifier.judge(samples, starts - begin, cfos, valid)
+        views = self._views(begin, self._position + self._plan.correlator.overlap)
+        verdicts = [self._plan.verifier.judge(view, starts - begin, cfos) for view in views]
+        return [max(each) for each in zip(*verdicts, strict=True)]
 
     def _demodulate(self, starts: list[int]) -> dict[int, Burst | int | None]:
         """Return the burst near each of the rising `starts`.
@@ -177,6 +213,7 @@ class Stream:
         twin._truncated = []
         twin._samples = self._samples.copy(for_reading=to_finish)
         twin._scores = self._scores.copy()
+        twin._conditioning = self._conditioning and self._conditioning.copy()
         return twin
 
     def save(self) -> dict[str, Any]:
@@ -187,6 +224,7 @@ class Stream:
             "pool": [dataclasses.astuple(candidate) for candidate in self._pool],
             "samples": self._samples.save(),
             "scores": self._scores.save(),
+            "conditioning": self._conditioning and self._conditioning.save(),
         }
 
     def load(self, state: dict[str, Any]) -> None:
@@ -196,3 +234,6 @@ class Stream:
         self._pool = [Candidate(*fields) for fields in state["pool"]]
         self._samples.load(state["samples"])
         self._scores.load(state["scores"])
+        if state.get("conditioning"):  # version 1 had none
+            self._conditioning = Conditioning(self._samples, self._scores)
+            self._conditioning.load(state["conditioning"])

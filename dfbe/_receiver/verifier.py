@@ -17,6 +17,7 @@ import numpy as np
 
 from dfbe import _core
 from dfbe._checks import Array, FloatArray
+from dfbe._receiver.conditioning import View
 from dfbe._receiver.fits import Fits, Model
 
 _FALSE_RATE = 2e-8  # bursts for each sample of white noise, by the union bound
@@ -44,31 +45,25 @@ class Verifier:
         self._past = self._fits.locate(models[0], np.arange(_core.COLOUR_ORDER + 1)).astype("i4")
         self._counts = models[0].counts.astype("i4")
 
-    def judge(self, samples: Array, starts: Array, cfos: Array, valid: range) -> list[Verdict]:
-        """Test frames whose strongest paths start at `starts` in `samples` (antennas, n).
-
-        Only `valid` positions count, and the others must be zero.
-        """
-        step = max(_BATCH // (self._fits.size * len(samples)), 1)
+    def judge(self, view: View, starts: Array, cfos: Array) -> list[Verdict]:
+        """Test frames whose strongest paths start at `starts`."""
+        step, valid = max(_BATCH // (self._fits.size * len(view.samples)), 1), view.valid
         verdicts: list[Verdict] = []
         for i in range(0, len(starts), step):
             some = starts[i : i + step]
-            local = self._gather(samples, some, cfos[i : i + step])
+            local = self._gather(view, some, cfos[i : i + step])
             begin, end = (valid.start - some) // self._sps, (valid.stop - some) // self._sps
             verdicts += self._weigh(local, *self._fits.run(local, begin, end))
         return verdicts
 
-    def _gather(self, samples: Array, starts: Array, cfos: Array) -> Array:
+    def _gather(self, view: View, starts: Array, cfos: Array) -> Array:
         """Return a value for each symbol, scaled and with no offset: (time, antenna, start)."""
         times = self._fits.times[:, None]
-        positions = times * self._sps + starts
-        values = samples[:, positions]
-        for phase in range(1, self._sps):
-            values += samples[:, positions + phase]
+        values = view.symbols(times * self._sps + starts, self._sps)
         values *= 1 / np.abs(values).max(axis=(0, 1), initial=_TINY)
         if cfos.any():
             values *= np.exp(-2j * np.pi * times * cfos)
-        local = np.zeros((len(times) + 1, len(samples), len(starts)), np.complex64)
+        local = np.zeros((len(times) + 1, len(values), len(starts)), np.complex64)
         local[:-1] = values.transpose(1, 0, 2)
         return local
 
