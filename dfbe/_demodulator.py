@@ -16,6 +16,13 @@ MAX_LENGTH = _core.MAX_BURST_TAPS
 MAX_MARGIN = 64
 """The symbols on each side of a frame that is cut out."""
 
+_MAX_CLOCK_ERROR = 1.5e-3  # 1000 ppm, and half as much again for a moving link
+
+
+def max_drift(symbols: int) -> int:
+    """Return the whole symbols by which so many may take longer or shorter than they should."""
+    return int(symbols * _MAX_CLOCK_ERROR)
+
 
 class Demodulator:
     """Demodulates frames one at a time. It keeps nothing from one to the next.
@@ -23,8 +30,7 @@ class Demodulator:
     Attributes
     ----------
     margin
-        The symbols before the earliest start, and after the latest end, that `run` can use. A
-        saved receiver's buffers are cut for it.
+        The symbols before the earliest start, and after the latest end, that `run` can use.
     """
 
     def __init__(
@@ -39,7 +45,8 @@ class Demodulator:
         method: str,
     ) -> None:
         points, is_data = frame.constellation.points, np.isnan(frame.known)
-        self.margin = 48 if channel_length is None else channel_length + 8
+        drift = max_drift(len(frame))
+        self.margin = (48 if channel_length is None else channel_length + 8) + drift
         self._points = points.astype(np.complex64)
         self._bits = frame.constellation.demodulate(points[:, None])
         known = np.empty(len(frame), np.complex64)
@@ -55,7 +62,7 @@ class Demodulator:
             max_cfo,
             _core.MAX_DOPPLER if doppler is None else doppler,
             # A frame that is cut out may start anywhere in its margins, tail and guard.
-            2 * (MAX_MARGIN + MAX_LENGTH) + int(guard) + 1,
+            2 * (MAX_MARGIN + MAX_LENGTH + drift) + int(guard) + 1,
             known,
             None if scrambler is None else scrambler.astype(np.complex64),
             np.cumsum(is_data, dtype=np.int32) - is_data,

@@ -182,8 +182,8 @@ def test_a_block_that_is_not_finite_leaves_the_stream_as_it_was(value, rng):
     [
         (lambda: Receiver(FRAME.known), TypeError, "frame must be a dfbe.Frame"),
         (lambda: Receiver(Frame([0, np.nan], "bpsk")), ValueError, "known symbols other than 0"),
-        (lambda: Receiver(FRAME, sps=2.5), TypeError, "sps must be an integer"),
-        (lambda: Receiver(FRAME, sps=8, branches=3), ValueError, r"at most 16, got 8 \* 3"),
+        (lambda: Receiver(FRAME, sps="2"), TypeError, "sps must be 1, or from 1.5 to 64"),
+        (lambda: Receiver(FRAME, sps=2, branches=9), ValueError, "at most 8 when sps is above 1"),
         (lambda: Receiver(FRAME, channel_length=65), ValueError, "channel_length must be from"),
         (lambda: Receiver(FRAME, doppler=5), ValueError, "doppler is 5.0.*cycles per symbol"),
         (lambda: Receiver(FRAME, max_cfo=np.nan), ValueError, "max_cfo is nan"),

@@ -6,6 +6,7 @@ from links import gaussian
 
 import dfbe
 from dfbe import channel, sequences
+from dfbe._receiver.conditioning import View
 from dfbe._receiver.plan import Options
 from dfbe._receiver.residual import strict_snr_db
 
@@ -21,9 +22,10 @@ def test_only_outliers_lower_the_snr(rng, sps, branches):
     receiver = dfbe.Receiver(frame, sps=sps, branches=branches)
     burst = receiver.demodulate(samples.T if branches > 1 else samples[0])
     options = Options(frame, sps, None, None, 0.01, "beam", branches)
-    assert strict_snr_db(burst, options, samples, 0) == pytest.approx(burst.snr_db, abs=0.1)
+    view = View(samples, None, range(samples.shape[1]))
+    assert strict_snr_db(burst, options, view, 0) == pytest.approx(burst.snr_db, abs=0.1)
 
     samples[0, 500] += 30
     added = 30**2 / (samples.size * burst.noise_var)
     lowered = burst.snr_db - 10 * np.log10(1 + added)
-    assert strict_snr_db(burst, options, samples, 0) == pytest.approx(lowered, abs=0.7)
+    assert strict_snr_db(burst, options, view, 0) == pytest.approx(lowered, abs=0.7)

@@ -23,7 +23,7 @@ LEAST_SYMBOLS = 256
 
 
 def find_disturbance(samples: Array, sps: int, *, keeps_clicks: bool = False) -> Array | None:
-    """Return what to subtract from complex128 `samples` (antennas, n), or None if they are clean."""
+    """Return what to subtract from complex128 `samples` (antennas, n), or None if nothing."""
     found = [_core.find_disturbance(antenna, sps, keeps_clicks) for antenna in samples]
     if all(each is None for each in found):
         return None

@@ -5,6 +5,9 @@ correlated with the samples, and the squared result is divided by the energy of 
 it, so that noise of any level gives 1 on average. The excess over 1 is added up over the pieces,
 and then over windows of neighbouring delays, which collect a multipath channel's energy. In white
 noise a window's sum is close to a scaled beta variable, which gives its threshold.
+
+If the clock is off, the late pieces of a very long frame land outside the window of the early
+ones. Such a frame gets a second score from its first pieces alone.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfbe._checks import Array
+from dfbe._demodulator import max_drift
 from dfbe._receiver.pilots import Pilots, cut, outermost
 from dfbe._receiver.sample_buffer import SampleBuffer
 
@@ -38,6 +42,14 @@ class Peaks(NamedTuple):
     cfos: Array
 
 
+class _Tally(NamedTuple):
+    """A score that adds up some of the pieces."""
+
+    uses: list[tuple[int, int]]  # the template and time of each
+    thresholds: dict[int, float]  # by the width of the window
+    weight: float  # gives a frame the score that all the pieces would
+
+
 class Correlator:
     """Scores chunks of samples, and picks the peaks. It keeps no state.
 
@@ -51,6 +63,8 @@ class Correlator:
         The trial carrier offsets.
     pieces
         How many pieces add up to a score.
+    series
+        The scores of a start: one for each tally and trial offset.
     """
 
     def __init__(
@@ -81,13 +95,19 @@ class Correlator:
         self._radius = max(min(_WIDEST // 2, len(pilots.known) // 2 - 1), 1)
         # More known symbols are dearer to verify, and stand out further.
         rate = _PASS_RATE / np.clip(len(pilots.times) / pilots.piece, 1, 3) ** 4 / bins
-        used = [templates[template] for template, _ in self._uses]
-        self._thresholds = {
-            width: _threshold(used, antennas, width, rate)
+        widths = [
+            width
             for width in (1, *_SPLITS)
             if width == 1 or width < min(2 * (length or _WIDEST) + sps - 1, pilots.run)
-        }
-        self._ripple = np.float32(2 * math.sqrt(_WIDEST * self.pieces))  # of a widest window
+        ]
+        self._tallies: list[_Tally] = []
+        heights = []
+        for uses in filter(None, [self._uses, _early(self._uses)]):
+            used = [templates[template] for template, _ in uses]
+            thresholds = {width: _threshold(used, antennas, width, rate) for width in widths}
+            heights.append(sum(map(len, used)) / thresholds[widths[-1]])
+            self._tallies.append(_Tally(uses, thresholds, max(heights[0] / heights[-1], 1)))
+        self.series = len(self._tallies) * bins
 
     def excess(self, samples: Array, position: int, valid: range) -> Array:
         """Return how well each template matches along one chunk: (templates, cfos, hop).
@@ -110,10 +130,12 @@ class Correlator:
         sps, hop = self._sps, self.hop
         latest = self._uses[-1][1] * sps
         view = scores.view(position - latest, position + hop)
-        for template, time in self._uses:
-            begin = latest - time * sps
-            target = view[:, begin : begin + hop]
-            target += excess[template]
+        bins = len(self.cfos)
+        for i, tally in enumerate(self._tallies):
+            for template, time in tally.uses:
+                begin = latest - time * sps
+                target = view[i * bins : (i + 1) * bins, begin : begin + hop]
+                target += excess[template]
 
     def _correlate(self, samples: Array) -> Array:
         """Return each template's normalized power, less 1: (templates, cfos, hop)."""
@@ -155,16 +177,24 @@ class Correlator:
         power -= 1
         return power
 
-    def peaks(self, scores: Array) -> Peaks | None:
-        """Return the starts that stand out, if any.
+    def peaks(self, scores: Array) -> list[Peaks]:
+        """Return the starts that stand out, for each tally that has any.
 
-        `scores` (views * cfos, n) include the context on each side, and the positions do not.
+        `scores` (views, series, n) include the context on each side, and the positions do not.
         """
+        bins, count = len(self.cfos), scores.shape[2]
+        found = (
+            self._peaks(scores[:, i * bins : (i + 1) * bins].reshape(-1, count), tally)
+            for i, tally in enumerate(self._tallies)
+        )
+        return [peaks for peaks in found if peaks]
+
+    def _peaks(self, scores: Array, tally: _Tally) -> Peaks | None:
         sps = self._sps
         sums = {1: scores}
         for width, (head, tail) in _SPLITS.items():
             sums[width] = sums[head][:, : -tail * sps] + sums[tail][:, head * sps :]
-        passed = [width for width, least in self._thresholds.items() if sums[width].max() > least]
+        passed = [width for width, least in tally.thresholds.items() if sums[width].max() > least]
         if not passed:
             return None
 
@@ -173,12 +203,13 @@ class Correlator:
         count = scores.shape[1] - 2 * edge
         before = sums[_WIDEST][:, edge - 3 * _WIDEST // 2 * sps :][:, :count]
         after = sums[_WIDEST][:, edge + _WIDEST // 2 * sps :][:, :count]
-        background = np.maximum(np.minimum(before, after) - self._ripple, 0)
+        ripple = np.float32(2 * math.sqrt(_WIDEST * len(tally.uses)))  # of a widest window
+        background = np.maximum(np.minimum(before, after) - ripple, 0)
         best = np.zeros_like(background)
         for width in passed:
             centred = sums[width][:, edge - width // 2 * sps :][:, :count]
             height = centred - background * np.float32(width / _WIDEST)
-            np.maximum(best, height * np.float32(1 / self._thresholds[width]), out=best)
+            np.maximum(best, height * np.float32(1 / tally.thresholds[width]), out=best)
 
         heights = best.max(axis=0)
         highest, covered = heights, 1
@@ -192,7 +223,9 @@ class Correlator:
         offsets = np.arange(-radius, radius + 1)
         near = scores[bins[:, None], centres[:, None] + (offsets + CONTEXT * sps)]
         strongest = (near * (1.5 * radius - np.abs(offsets))).argmax(axis=1) + centres - radius
-        return Peaks(centres, strongest, inner[centres], self.cfos[bins % len(self.cfos)])
+        return Peaks(
+            centres, strongest, inner[centres] * tally.weight, self.cfos[bins % len(self.cfos)]
+        )
 
 
 def _threshold(templates: list[Array], antennas: int, width: int, rate: float) -> float:
@@ -209,6 +242,15 @@ def _threshold(templates: list[Array], antennas: int, width: int, rate: float) -
     terms = pieces * antennas / (1 + overlaps / (pieces * width))
     rest = special.betaincinv(terms * (samples - width), terms * width, rate)
     return pieces * float((1 - rest) * samples - width)
+
+
+def _early(uses: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Return the pieces that hardly drift and do not recur later, if others may drift too far."""
+    drifts = [max_drift(time - uses[0][1]) for _, time in uses]
+    if drifts[-1] < _WIDEST // 2:
+        return []
+    late = {use[0] for use, drift in zip(uses, drifts, strict=True) if drift > _WIDEST // 4}
+    return [use for use in uses if use[0] not in late]
 
 
 def _choose(pilots: Pilots) -> tuple[list[Array], list[tuple[int, int]]]:

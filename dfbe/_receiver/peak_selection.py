@@ -15,12 +15,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dfbe._demodulator import max_drift
 from dfbe._receiver.correlator import Peaks
 from dfbe._receiver.verifier import Verdict
 
 _CELLS = 4  # to a frame's length
 _PER_CELL = 4  # candidates kept, so that their number does not grow with the frame
 _NATS = 12.0  # about the evidence in a score of 1
+_LEAST_BAR = 1e-9  # which keeps a candidate from winning, but not from being verified
 _TIE = 6.0  # nats, within which the known symbols do not settle a choice
 
 
@@ -32,6 +34,7 @@ class Candidate:
     rank: float  # the score, and once verified the evidence too
     verified: bool = False
     opens: bool = False
+    stretch: int = 0  # as in its verdict
 
 
 _RANK, _START = operator.attrgetter("rank"), operator.attrgetter("start")
@@ -45,6 +48,7 @@ class PeakSelector:
 
     def __init__(self, spacing: int, pieces: int, tolerance: int) -> None:
         self._spacing, self._tolerance = spacing, tolerance
+        self._drift = max_drift(spacing)
         self._close = 1 - 0.35 / math.sqrt(pieces)
 
     def admit(self, pool: list[Candidate], peaks: Peaks, origin: int, free: int) -> list[Candidate]:
@@ -59,9 +63,12 @@ class PeakSelector:
         keep = scores[:-1] > self._close * np.maximum.reduceat(scores, bounds.ravel())[::2]
         kept = scores[:-1][keep].tolist()
         starts, cfos = (peaks.starts[keep] + origin).tolist(), peaks.cfos[keep].tolist()
-        pool = [*pool, *map(Candidate, starts, kept, cfos, kept)]
+        unique = {candidate.start: candidate for candidate in pool}
+        for candidate in map(Candidate, starts, kept, cfos, kept):
+            if unique.setdefault(candidate.start, candidate).rank < candidate.rank:
+                unique[candidate.start] = candidate
         cells: dict[int, list[Candidate]] = {}
-        for candidate in pool:
+        for candidate in unique.values():
             cells.setdefault(candidate.start * _CELLS // self._spacing, []).append(candidate)
         for cell in cells.values():
             if len(cell) > _PER_CELL:
@@ -87,6 +94,7 @@ class PeakSelector:
                 pending = [candidate for candidate in pool if not candidate.verified]
             for candidate, verdict in zip(pending, judge(pending), strict=True):
                 candidate.verified, candidate.opens = True, verdict.opens
+                candidate.stretch = verdict.stretch
                 candidate.rank += verdict.evidence / _NATS
             pool[:] = [candidate for candidate in pool if candidate.rank > 0]
 
@@ -105,15 +113,19 @@ class PeakSelector:
         """Return the present winners, the verified losers, and those yet to be verified."""
         spacing, close = self._spacing, self._close
         starts: list[float] = [-math.inf, math.inf]
-        bars = [0.0, 0.0]
+        ends, bars = starts.copy(), [0.0, 0.0]
         winners, losers, pending = [], [], []
         for candidate in sorted(pool, key=_RANK, reverse=True):
-            start = candidate.start
+            start, end = candidate.start, candidate.start + spacing + candidate.stretch
             i = bisect.bisect(starts, start)
-            before = bars[i - 1] if start - starts[i - 1] < spacing else 0
-            after = bars[i] if starts[i] - start < spacing else 0
+            before = bars[i - 1] if start < ends[i - 1] else 0
+            after = bars[i] if starts[i] < end else 0
+            # Only its verdict can tell whether a frame is short enough to end in time.
+            if after and not candidate.verified and starts[i] >= end - self._drift:
+                after = _LEAST_BAR
             if not before and not after:
                 starts.insert(i, start)
+                ends.insert(i, end)
                 bars.insert(i, close * candidate.score)
                 winners.append(candidate)
             elif candidate.verified:

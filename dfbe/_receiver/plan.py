@@ -8,6 +8,7 @@ import numpy as np
 
 from dfbe._frame import Frame
 from dfbe._receiver.correlator import CONTEXT, Correlator
+from dfbe._receiver.drift import DriftSearch
 from dfbe._receiver.fits import REACH, models_for
 from dfbe._receiver.peak_selection import PeakSelector
 from dfbe._receiver.pilots import Pilots
@@ -23,7 +24,7 @@ _LEAST_WAIT = 256  # symbols
 
 
 class Options(NamedTuple):
-    """The checked arguments of a `Receiver`."""
+    """The checked arguments of a `Receiver`, with `sps` as it is after any resampling."""
 
     frame: Frame
     sps: int
@@ -50,7 +51,7 @@ class Plan:
     length, sent, first_data
         The frame's length, that without its closing guard, and the place of its first data.
     spacing
-        The least distance between two frames' starts.
+        The least distance between two frames' starts, if the clock is true.
     lag
         How far the starts that can be judged trail the samples that have been correlated.
     wait
@@ -78,15 +79,15 @@ class Plan:
                 f"{len(pilots.times)} in all and at most {pilots.run} in a row: "
                 "use demodulate() on frames that are already cut out"
             )
-        self.verifier = Verifier(models, sps, bins, real_data)
+        count, drift = len(frame), DriftSearch(pilots, sps)
+        self.verifier = Verifier(models, sps, bins, real_data, drift, count)
 
-        count = len(frame)
         self.length, self.sent = count * sps, options.sent() * sps
         self.first_data = int(is_data.argmax()) * sps
         # From one frame to the next the strongest path may change, but frames never share a probe.
         jitter = min(max(length or REACH, USUAL_PRECURSORS) + 2, max(pilots.run // 2 + 1, 4))
         self.spacing = (count - min(jitter, count // 2)) * sps
         self.selector = PeakSelector(self.spacing, self.correlator.pieces, START_TOLERANCE * sps)
-        self.lag = (int(pilots.times[-1]) + CONTEXT + 1) * sps
+        self.lag = (int(pilots.times[-1]) + drift.most + CONTEXT + 1) * sps
         gap = int(np.diff(np.flatnonzero(~is_data), prepend=-1).max())
         self.wait = min(max(2 * gap, _LEAST_WAIT) * sps, self.spacing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import warnings
 from typing import Any
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from dfbe import _checks, _core
 from dfbe._burst import Burst
-from dfbe._demodulator import MAX_LENGTH, MAX_MARGIN, Demodulator
+from dfbe._demodulator import MAX_LENGTH, MAX_MARGIN, Demodulator, max_drift
 from dfbe._frame import Frame
 from dfbe._receiver.plan import Options, Plan
+from dfbe._receiver.resampled import PHASES, ResampledStream, relocate
 from dfbe._receiver.stream import Stream
+from dfbe._resampler import Resampler
 
 _STATE_VERSION = 2
 MAX_DOPPLER = _core.MAX_DOPPLER
@@ -50,7 +53,9 @@ class Receiver:
     frame
         The layout of the frames to look for.
     sps
-        Samples per symbol, a whole number.
+        Samples per symbol: 1, or any real number from 1.5 to 64. Unless it is whole, with
+        ``sps * branches`` at most 16, the samples are filtered and resampled to 2 a symbol. A
+        burst's positions count the samples as they were given.
     channel_length
         The channel's span in symbols, up to 64. None finds up to 40 from each frame.
     doppler
@@ -61,7 +66,7 @@ class Receiver:
     method
         As for `Equalizer`.
     branches
-        Antennas. Above 1, samples end in an axis this long. ``sps * branches`` is at most 16.
+        Antennas. Above 1, samples end in an axis this long. Up to 16 at ``sps=1``, and else 8.
 
     Examples
     --------
@@ -78,7 +83,7 @@ class Receiver:
         self,
         frame: Frame,
         *,
-        sps: int = 1,
+        sps: float = 1,
         channel_length: int | None = None,
         doppler: float | None = None,
         max_cfo: float = 0.01,
@@ -91,25 +96,31 @@ class Receiver:
             raise ValueError(
                 f"frame must have known symbols other than 0 to learn a channel from, got {frame!r}"
             )
-        sps = _checks.integer("sps", sps, 1, _core.MAX_BRANCHES)
+        sps = _checks.samples_per_symbol(sps)
         branches = _checks.integer("branches", branches, 1, _core.MAX_BRANCHES)
-        if sps * branches > _core.MAX_BRANCHES:
+        is_direct = sps.is_integer() and sps * branches <= _core.MAX_BRANCHES
+        phases = int(sps) if is_direct else PHASES
+        if phases * branches > _core.MAX_BRANCHES:
             raise ValueError(
-                f"sps * branches must be at most {_core.MAX_BRANCHES}, got {sps} * {branches}"
+                f"branches must be at most {_core.MAX_BRANCHES // PHASES} when sps is above 1, got "
+                f"{branches}: leave out the weakest antennas, or decimate to sps=1"
             )
+        self._sps = phases if is_direct else sps
+        # It is never run, and each stream takes a copy.
+        self._resampler = None if is_direct else Resampler.to_two_per_symbol(sps, branches)
         if channel_length is not None:
             channel_length = _checks.integer("channel_length", channel_length, 1, MAX_LENGTH)
         if doppler is not None:
             doppler = _checks.cycles_per_symbol("doppler", doppler, MAX_DOPPLER)
         max_cfo = _checks.cycles_per_symbol("max_cfo", max_cfo, MAX_CFO)
         method = _checks.choice("method", method, _core.methods())
-        self._options = Options(frame, sps, channel_length, doppler, max_cfo, method, branches)
+        self._options = Options(frame, phases, channel_length, doppler, max_cfo, method, branches)
         self._demodulator = Demodulator(**self._options._asdict())
         self._sent = self._options.sent()
         self._lock = threading.Lock()
         # Built by the first block, since `demodulate` needs neither.
         self._plan: Plan | None = None
-        self._stream: Stream | None = None
+        self._stream: Stream | ResampledStream | None = None
 
     def process(self, block: ArrayLike) -> list[Burst]:
         """Take a block of any length, and return the bursts that it completes, in order.
@@ -135,19 +146,25 @@ class Receiver:
         """Return the burst in `samples`, which hold one frame and up to 64 symbols on each side.
 
         The channel's tail may be missing. There is always a burst, even from noise, and the stream
-        is not touched.
+        is not touched. The frame may be 0.15% longer or shorter than `sps` says.
         """
         array = _checks.samples("samples", samples, self._options.branches)
-        sps, count = self._options.sps, len(self._options.frame)
-        least, most = self._sent * sps, (count + 2 * MAX_MARGIN + MAX_LENGTH) * sps
+        sps, count = self._sps, len(self._options.frame)
+        shortest = self._sent - max_drift(self._sent)
+        longest = count + max_drift(count) + 2 * MAX_MARGIN + MAX_LENGTH
+        least, most = math.floor(shortest * sps), math.ceil(longest * sps)
         if not least <= len(array) <= most:
             hint = ": use receive() to search a recording" if len(array) > most else ""
             raise ValueError(
                 f"samples must hold one frame, which at sps={sps} is {least} to {most} of them, "
                 f"got {len(array)}{hint}"
             )
-        last = len(array) - least + (self._options.precursors() + 1) * sps - 1
-        return self._demodulator.run(array, 0, last)
+        if self._resampler:
+            resampler = self._resampler.copy()
+            array = np.concatenate([resampler.process(array), resampler.flush()])
+        last = len(array) + (self._options.precursors() + 1 - shortest) * self._options.sps - 1
+        burst = self._demodulator.run(array, 0, last)
+        return relocate(burst, self._resampler) if self._resampler else burst
 
     def copy(self) -> Receiver:
         """Return an independent receiver that continues exactly as this one would."""
@@ -179,20 +196,23 @@ class Receiver:
             stream, self._stream = self._stream, None
             return stream.finish() if stream else ([], [])
 
-    def _open(self) -> Stream:
+    def _open(self) -> Stream | ResampledStream:
         if self._stream is None:
             self._plan = self._plan or Plan(self._options)
             self._stream = Stream(self._options, self._plan, self._demodulator)
+            if self._resampler:
+                self._stream = ResampledStream(self._resampler.copy(), self._stream)
         return self._stream
 
     def __repr__(self) -> str:
         options = self._options
-        return f"<Receiver {options.method!r} for {options.frame!r}, sps={options.sps}>"
+        return f"<Receiver {options.method!r} for {options.frame!r}, sps={self._sps:g}>"
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             stream = self._stream and self._stream.save()
-        return {"version": _STATE_VERSION, "arguments": self._options._asdict(), "stream": stream}
+        arguments = {**self._options._asdict(), "sps": self._sps}
+        return {"version": _STATE_VERSION, "arguments": arguments, "stream": stream}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _checks.state_version("Receiver", state, _STATE_VERSION)
@@ -205,7 +225,7 @@ def receive(
     samples: ArrayLike,
     frame: Frame,
     *,
-    sps: int = 1,
+    sps: float = 1,
     channel_length: int | None = None,
     doppler: float | None = None,
     max_cfo: float = 0.01,

@@ -16,8 +16,8 @@ def strict_snr_db(burst: Burst, options: Options, view: View, begin: int) -> flo
     """Return the burst's SNR with its outliers counted as noise.
 
     The estimator passes over them as clicks, but a frame that is placed a period off differs from
-    its samples at only a few known symbols. So what the burst leaves is rid of DC and tones, and of
-    the clicks that stood out of the samples themselves. `view` starts at sample `begin`.
+    its samples at only a few known symbols. What the burst leaves is first rid of DC and tones,
+    and of the clicks that stood out of the samples themselves. `view` starts at sample `begin`.
     """
     samples = view.samples
     sps, branches = options.sps, options.branches

@@ -51,11 +51,11 @@ class SampleBuffer:
 
     def save(self) -> dict[str, Any]:
         values = self.view(self._end - self._memory, self._end)
-        return {"end": self._end, "values": values.tobytes()}
+        return {"end": self._end, "series": len(values), "values": values.tobytes()}
 
     def load(self, state: dict[str, Any]) -> None:
-        """Restore a saved buffer into a new one, which may have more memory."""
+        """Restore a saved buffer into a new one, which may have more memory and series."""
         self._end = state["end"]
         self._origin = self._base = self._end - self._memory
-        values = np.frombuffer(state["values"], self._values.dtype).reshape(len(self._values), -1)
-        self._values[:, self._memory - values.shape[1] : self._memory] = values
+        values = np.frombuffer(state["values"], self._values.dtype).reshape(state["series"], -1)
+        self._values[: len(values), self._memory - values.shape[1] : self._memory] = values

@@ -45,7 +45,7 @@ class Stream:
         extra = correlator.hop + correlator.overlap + 2 * (CONTEXT + REACH) * sps
         self._memory = max(plan.lag + self._patience + self._margin, LEAST_SYMBOLS * sps) + extra
         self._samples = SampleBuffer(options.branches, self._memory, 0, "<c16")
-        self._scores = SampleBuffer(len(correlator.cfos), plan.lag + extra, self._position, "<f4")
+        self._scores = SampleBuffer(correlator.series, plan.lag + extra, self._position, "<f4")
         self._conditioning: Conditioning | None = None  # while any sample kept is disturbed
 
     def process(self, block: Array) -> list[Burst]:
@@ -76,12 +76,11 @@ class Stream:
         self._correlate()
         self._position += correlator.hop
         begin, frontier = position - plan.lag, self._position - plan.lag
-        scores = self._scores.view(begin - context, frontier + context)
+        scores = self._scores.view(begin - context, frontier + context)[None]
         if self._conditioning and self._conditioning.end > begin - context:
             gains = self._conditioning.gains.view(begin - context, frontier + context)
             scores = np.concatenate([scores, scores + gains])
-        peaks = correlator.peaks(scores)
-        if peaks:
+        for peaks in correlator.peaks(scores):
             self._pool = plan.selector.admit(self._pool, peaks, begin, self._free)
         complete = self._position - plan.length - self._margin
         if all(candidate.start > complete for candidate in self._pool):
@@ -143,13 +142,12 @@ class Stream:
         winners = due()
         while winners:
             if winners[0][0].start not in outcomes:
-                starts = [winner.start for winner, _ in winners if winner.start not in outcomes]
-                outcomes |= self._demodulate(starts)
+                outcomes |= self._demodulate([w for w, _ in winners if w.start not in outcomes])
             winner, alternative = winners.pop(0)
             outcome = outcomes[winner.start]
             if alternative and ties < _TIES and isinstance(outcome, Burst):
                 if alternative.start not in outcomes:
-                    outcomes |= self._demodulate([alternative.start])
+                    outcomes |= self._demodulate([alternative])
                 other = outcomes[alternative.start]
                 if isinstance(other, Burst):
                     # Only the right start explains the data too.
@@ -163,7 +161,7 @@ class Stream:
                 bursts.append(outcome)
             elif outcome is not None:
                 self._truncated.append(outcome)
-            self._free, ties = winner.start + plan.spacing, 0
+            self._free, ties = winner.start + plan.spacing + winner.stretch, 0
         return bursts
 
     def _fit(self, burst: Burst) -> float:
@@ -182,18 +180,19 @@ class Stream:
         verdicts = [self._plan.verifier.judge(view, starts - begin, cfos) for view in views]
         return [max(each) for each in zip(*verdicts, strict=True)]
 
-    def _demodulate(self, starts: list[int]) -> dict[int, Burst | int | None]:
-        """Return the burst near each of the rising `starts`.
+    def _demodulate(self, candidates: list[Candidate]) -> dict[int, Burst | int | None]:
+        """Return the burst of each of `candidates`, which are in time order, by its start.
 
         A frame that outlasts the stream gives only its start, and one that began before it None.
         """
         plan, sps, end = self._plan, self._options.sps, self._valid.stop
         earliest = -sps - plan.first_data
         latest = end - plan.sent + min(MAX_LENGTH * sps, plan.sent // 2)
+        stretches = {candidate.start: candidate.stretch for candidate in candidates}
         outcomes: dict[int, Burst | int | None] = {
-            start: None if start < earliest else start for start in starts
+            start: None if start < earliest else start for start in stretches
         }
-        whole = [start for start in starts if earliest <= start <= latest]
+        whole = [start for start, more in stretches.items() if earliest <= start <= latest - more]
         if not whole:
             return outcomes
         begin = max(whole[0] - self._margin, 0)
@@ -204,7 +203,8 @@ class Stream:
         least_tail = (self._options.precursors() + 1) * sps - 1
         for start, burst in zip(whole, bursts, strict=True):
             tail = max(burst.start - burst.taps_start, least_tail)
-            outcomes[start] = burst.start if burst.start + plan.sent - tail > end else burst
+            is_cut = burst.start + plan.sent + stretches[start] - tail > end
+            outcomes[start] = burst.start if is_cut else burst
         return outcomes
 
     def copy(self, *, to_finish: bool = False) -> Stream:
@@ -228,12 +228,16 @@ class Stream:
         }
 
     def load(self, state: dict[str, Any]) -> None:
-        """Restore a saved stream into a new one."""
+        """Restore a saved stream into a new one.
+
+        Version 1 had shorter buffers, the first tally's scores alone, no stretches and no
+        conditioning. What it lacks is left at zero.
+        """
         self._received, self._position = state["received"], state["position"]
         self._free = state["free"]
         self._pool = [Candidate(*fields) for fields in state["pool"]]
-        self._samples.load(state["samples"])
-        self._scores.load(state["scores"])
-        if state.get("conditioning"):  # version 1 had none
+        self._samples.load({"series": self._options.branches, **state["samples"]})
+        self._scores.load({"series": len(self._plan.correlator.cfos), **state["scores"]})
+        if state.get("conditioning"):
             self._conditioning = Conditioning(self._samples, self._scores)
             self._conditioning.load(state["conditioning"])

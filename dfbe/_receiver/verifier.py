@@ -7,23 +7,31 @@ logarithm of this chance. No single group can carry it, however clean or loud.
 
 Tones, narrow-band noise and real-valued data have fewer degrees of freedom than white noise. So a
 fit must also beat a linear prediction of the samples from their own past.
+
+A long frame is fitted twice if its clock seems to be off: at its nominal times, and at those that
+the drift gives.
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from dfbe import _core
 from dfbe._checks import Array, FloatArray
+from dfbe._demodulator import max_drift
 from dfbe._receiver.conditioning import View
+from dfbe._receiver.drift import DriftSearch
 from dfbe._receiver.fits import Fits, Model
 
 _FALSE_RATE = 2e-8  # bursts for each sample of white noise, by the union bound
 _SLACK = 6.0  # nats of evidence waived against the prediction, which multipath also feeds
 _WEAKEST = 0.85  # the most power that a fit may leave: a frame 7.5 dB below the noise
 _OPENING = 10.0  # nats from the first group alone that show the frame to begin there
+# Drift can make up for a start that is a period off, so it is believed only if it adds much.
+_DRIFTED = 0.8  # the share of its evidence that a fit with drift keeps
 _BATCH = 1 << 17  # values computed at a time
 _SILENT = 1e-30  # the energy of a group of zeros
 _TINY = float(np.finfo(np.float64).tiny)
@@ -32,13 +40,26 @@ _TINY = float(np.finfo(np.float64).tiny)
 class Verdict(NamedTuple):
     evidence: float  # in nats above the threshold; -inf refutes the candidate
     opens: bool  # whether the first known symbols are there by themselves
+    stretch: int = 0  # the frame is at least so many samples longer than nominal; may be negative
 
 
 class Verifier:
-    """Tests `models` at each of `bins` carrier offsets. `real_data` is for BPSK and the like."""
+    """Tests `models` at each of `bins` carrier offsets, for a frame of `count` symbols.
 
-    def __init__(self, models: list[Model], sps: int, bins: int, real_data: bool) -> None:
+    `real_data` is for BPSK and the like.
+    """
+
+    def __init__(
+        self,
+        models: list[Model],
+        sps: int,
+        bins: int,
+        real_data: bool,
+        drift: DriftSearch,
+        count: int,
+    ) -> None:
         self._sps, self._real_data = sps, real_data
+        self._drift, self._unseen_drift = drift, max_drift(count - drift.span)
         self._fits = Fits(models, _core.COLOUR_ORDER)
         looks = np.array([model.looks for model in models]) * bins * len(models)
         self._thresholds = np.log(looks / _FALSE_RATE)[:, None]
@@ -47,19 +68,41 @@ class Verifier:
 
     def judge(self, view: View, starts: Array, cfos: Array) -> list[Verdict]:
         """Test frames whose strongest paths start at `starts`."""
+        verdicts = self._fit(view, starts, cfos, np.zeros(len(starts)))
+        if not self._drift.most and not self._unseen_drift:
+            return verdicts
+        places = zip(starts.tolist(), cfos.tolist(), strict=True)
+        drifts = np.array([self._drift.estimate(view, *place) for place in places])
+        stretches = np.minimum(drifts, 0)  # unless a fit bears it out
+        moved = np.flatnonzero(np.abs(drifts) > 1)
+        slopes = drifts[moved] / max(self._drift.span, 1)
+        looks = math.log(2 * self._drift.most + 1)
+        for i, fit in zip(moved, self._fit(view, starts[moved], cfos[moved], slopes), strict=True):
+            evidence = _DRIFTED * (fit.evidence - looks)
+            if evidence > max(verdicts[i].evidence, 0):
+                verdicts[i], stretches[i] = fit._replace(evidence=evidence), drifts[i]
+        stretches = (stretches - self._unseen_drift) * self._sps
+        pairs = zip(verdicts, stretches.tolist(), strict=True)
+        return [verdict._replace(stretch=stretch) for verdict, stretch in pairs]
+
+    def _fit(self, view: View, starts: Array, cfos: Array, slopes: Array) -> list[Verdict]:
+        """Judge frames whose symbols each take longer than nominal by the share in `slopes`."""
         step, valid = max(_BATCH // (self._fits.size * len(view.samples)), 1), view.valid
         verdicts: list[Verdict] = []
         for i in range(0, len(starts), step):
             some = starts[i : i + step]
-            local = self._gather(view, some, cfos[i : i + step])
+            local = self._gather(view, some, cfos[i : i + step], slopes[i : i + step])
             begin, end = (valid.start - some) // self._sps, (valid.stop - some) // self._sps
             verdicts += self._weigh(local, *self._fits.run(local, begin, end))
         return verdicts
 
-    def _gather(self, view: View, starts: Array, cfos: Array) -> Array:
+    def _gather(self, view: View, starts: Array, cfos: Array, slopes: Array) -> Array:
         """Return a value for each symbol, scaled and with no offset: (time, antenna, start)."""
         times = self._fits.times[:, None]
-        values = view.symbols(times * self._sps + starts, self._sps)
+        positions = times * self._sps + starts
+        if slopes.any():
+            positions += np.rint((times - self._drift.first) * self._sps * slopes).astype(np.intp)
+        values = view.symbols(positions, self._sps)
         values *= 1 / np.abs(values).max(axis=(0, 1), initial=_TINY)
         if cfos.any():
             values *= np.exp(-2j * np.pi * times * cfos)
