@@ -16,6 +16,7 @@ import numpy as np
 from dfbe._burst import Burst
 from dfbe._checks import Array
 from dfbe._demodulator import MAX_LENGTH, Demodulator
+from dfbe._receiver.conditioning import LEAST_SYMBOLS, Conditioning, View, find_disturbance
 from dfbe._receiver.correlator import CONTEXT
 from dfbe._receiver.fits import REACH
 from dfbe._receiver.peak_selection import Candidate
@@ -42,9 +43,10 @@ class Stream:
         self._pool: list[Candidate] = []
         self._truncated: list[int] = []
         extra = correlator.hop + correlator.overlap + 2 * (CONTEXT + REACH) * sps
-        memory = plan.lag + self._patience + self._margin + extra
-        self._samples = SampleBuffer(options.branches, memory, 0, "<c16")
-        self._scores = SampleBuffer(len(correlator.cfos), plan.lag + extra, self._position, "<f4")
+        self._memory = max(plan.lag + self._patience + self._margin, LEAST_SYMBOLS * sps) + extra
+        self._samples = SampleBuffer(options.branches, self._memory, 0, "<c16")
+        self._scores = SampleBuffer(correlator.series, plan.lag + extra, self._position, "<f4")
+        self._conditioning: Conditioning | None = None  # while any sample kept is disturbed
 
     def process(self, block: Array) -> list[Burst]:
         """Take finite samples of shape (n, branches)."""
@@ -71,12 +73,14 @@ class Stream:
         """Search one chunk, and return the bursts that it settles."""
         plan, correlator = self._plan, self._plan.correlator
         position, context = self._position, CONTEXT * self._options.sps
-        samples = self._samples.view(position, position + correlator.hop + correlator.overlap)
-        correlator.accumulate(samples, position, self._valid, self._scores)
+        self._correlate()
         self._position += correlator.hop
         begin, frontier = position - plan.lag, self._position - plan.lag
-        peaks = correlator.peaks(self._scores.view(begin - context, frontier + context))
-        if peaks:
+        scores = self._scores.view(begin - context, frontier + context)[None]
+        if self._conditioning and self._conditioning.end > begin - context:
+            gains = self._conditioning.gains.view(begin - context, frontier + context)
+            scores = np.concatenate([scores, scores + gains])
+        for peaks in correlator.peaks(scores):
             self._pool = plan.selector.admit(self._pool, peaks, begin, self._free)
         complete = self._position - plan.length - self._margin
         if all(candidate.start > complete for candidate in self._pool):
@@ -85,6 +89,37 @@ class Stream:
         bursts = self._settle(complete, frontier)
         self._drop_before(max(self._free, frontier - self._patience))
         return bursts
+
+    def _correlate(self) -> None:
+        """Score the next chunk, and do so again without its disturbance if it has one."""
+        correlator, position, sps = self._plan.correlator, self._position, self._options.sps
+        stop = position + correlator.hop + correlator.overlap
+        samples = self._samples.view(position, stop)
+        excess = correlator.excess(samples, position, self._valid)
+        correlator.accumulate(excess, position, self._scores)
+
+        if self._conditioning and self._conditioning.end < stop - self._memory:
+            self._conditioning = None
+        end = min(stop, self._valid.stop)
+        if end <= max(position, 0):
+            return
+        begin = max(min(position, end - LEAST_SYMBOLS * sps), 0)
+        found = find_disturbance(self._samples.view(begin, end), sps)
+        if found is None:
+            return
+        conditioning = self._conditioning or Conditioning(self._samples, self._scores)
+        self._conditioning, conditioning.end = conditioning, end
+        conditioning.disturbance.view(begin, end)[:] = found
+        cleaned = samples - conditioning.disturbance.view(position, stop)
+        gains = correlator.excess(cleaned, position, self._valid) - excess
+        correlator.accumulate(gains, position, conditioning.gains)
+
+    def _views(self, begin: int, end: int) -> list[View]:
+        """Return the samples as they are, and then without their disturbance if they have one."""
+        plain = View(self._samples.view(begin, end), None, range(-begin, self._valid.stop - begin))
+        if not self._conditioning or self._conditioning.end <= begin:
+            return [plain]
+        return [plain, plain._replace(disturbance=self._conditioning.disturbance.view(begin, end))]
 
     def _settle(self, complete: int, frontier: int) -> list[Burst]:
         """Demodulate the winners whose samples are all in, and which no later peak can displace.
@@ -107,13 +142,12 @@ class Stream:
         winners = due()
         while winners:
             if winners[0][0].start not in outcomes:
-                starts = [winner.start for winner, _ in winners if winner.start not in outcomes]
-                outcomes |= self._demodulate(starts)
+                outcomes |= self._demodulate([w for w, _ in winners if w.start not in outcomes])
             winner, alternative = winners.pop(0)
             outcome = outcomes[winner.start]
             if alternative and ties < _TIES and isinstance(outcome, Burst):
                 if alternative.start not in outcomes:
-                    outcomes |= self._demodulate([alternative.start])
+                    outcomes |= self._demodulate([alternative])
                 other = outcomes[alternative.start]
                 if isinstance(other, Burst):
                     # Only the right start explains the data too.
@@ -127,13 +161,13 @@ class Stream:
                 bursts.append(outcome)
             elif outcome is not None:
                 self._truncated.append(outcome)
-            self._free, ties = winner.start + plan.spacing, 0
+            self._free, ties = winner.start + plan.spacing + winner.stretch, 0
         return bursts
 
     def _fit(self, burst: Burst) -> float:
         begin = max(burst.start, 0)
         end = min(burst.start + self._plan.length, self._received)
-        return strict_snr_db(burst, self._options, self._samples.view(begin, end), begin)
+        return strict_snr_db(burst, self._options, self._views(begin, end)[-1], begin)
 
     def _drop_before(self, start: int) -> None:
         self._pool = [candidate for candidate in self._pool if candidate.start >= start]
@@ -142,22 +176,23 @@ class Stream:
         starts = np.array([candidate.start for candidate in candidates])
         cfos = np.array([candidate.cfo for candidate in candidates])
         begin = int(starts.min()) - REACH * self._options.sps
-        samples = self._samples.view(begin, self._position + self._plan.correlator.overlap)
-        valid = range(-begin, self._valid.stop - begin)
-        return self._plan.verifier.judge(samples, starts - begin, cfos, valid)
+        views = self._views(begin, self._position + self._plan.correlator.overlap)
+        verdicts = [self._plan.verifier.judge(view, starts - begin, cfos) for view in views]
+        return [max(each) for each in zip(*verdicts, strict=True)]
 
-    def _demodulate(self, starts: list[int]) -> dict[int, Burst | int | None]:
-        """Return the burst near each of the rising `starts`.
+    def _demodulate(self, candidates: list[Candidate]) -> dict[int, Burst | int | None]:
+        """Return the burst of each of `candidates`, which are in time order, by its start.
 
         A frame that outlasts the stream gives only its start, and one that began before it None.
         """
         plan, sps, end = self._plan, self._options.sps, self._valid.stop
         earliest = -sps - plan.first_data
         latest = end - plan.sent + min(MAX_LENGTH * sps, plan.sent // 2)
+        stretches = {candidate.start: candidate.stretch for candidate in candidates}
         outcomes: dict[int, Burst | int | None] = {
-            start: None if start < earliest else start for start in starts
+            start: None if start < earliest else start for start in stretches
         }
-        whole = [start for start in starts if earliest <= start <= latest]
+        whole = [start for start, more in stretches.items() if earliest <= start <= latest - more]
         if not whole:
             return outcomes
         begin = max(whole[0] - self._margin, 0)
@@ -168,7 +203,8 @@ class Stream:
         least_tail = (self._options.precursors() + 1) * sps - 1
         for start, burst in zip(whole, bursts, strict=True):
             tail = max(burst.start - burst.taps_start, least_tail)
-            outcomes[start] = burst.start if burst.start + plan.sent - tail > end else burst
+            is_cut = burst.start + plan.sent + stretches[start] - tail > end
+            outcomes[start] = burst.start if is_cut else burst
         return outcomes
 
     def copy(self, *, to_finish: bool = False) -> Stream:
@@ -177,6 +213,7 @@ class Stream:
         twin._truncated = []
         twin._samples = self._samples.copy(for_reading=to_finish)
         twin._scores = self._scores.copy()
+        twin._conditioning = self._conditioning and self._conditioning.copy()
         return twin
 
     def save(self) -> dict[str, Any]:
@@ -187,12 +224,20 @@ class Stream:
             "pool": [dataclasses.astuple(candidate) for candidate in self._pool],
             "samples": self._samples.save(),
             "scores": self._scores.save(),
+            "conditioning": self._conditioning and self._conditioning.save(),
         }
 
     def load(self, state: dict[str, Any]) -> None:
-        """Restore a saved stream into a new one."""
+        """Restore a saved stream into a new one.
+
+        Version 1 had shorter buffers, the first tally's scores alone, no stretches and no
+        conditioning. What it lacks is left at zero.
+        """
         self._received, self._position = state["received"], state["position"]
         self._free = state["free"]
         self._pool = [Candidate(*fields) for fields in state["pool"]]
-        self._samples.load(state["samples"])
-        self._scores.load(state["scores"])
+        self._samples.load({"series": self._options.branches, **state["samples"]})
+        self._scores.load({"series": len(self._plan.correlator.cfos), **state["scores"]})
+        if state.get("conditioning"):
+            self._conditioning = Conditioning(self._samples, self._scores)
+            self._conditioning.load(state["conditioning"])
