@@ -301,7 +301,7 @@ class Equalizer:
 
     @property
     def clock_ppm(self) -> float | None:
-        """By how many parts per million the symbols come faster than `sps` says; None like `snr_db`.
+        """The parts per million by which symbols come faster than `sps` says; None like `cfo`.
 
         It is 0 with ``sps=1``, where the samples must already be on the symbol clock.
         """

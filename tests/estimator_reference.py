@@ -93,14 +93,18 @@ def joint_fit(at_rows, symbols, samples, weights, seen, powers, precisions, valu
     return mean.reshape(-1, length) * size, covariance * np.outer(scale, scale)
 
 
-def random_walk(times, start, rate, variances, values, step=(0, 0)):
+def random_walk(times, start, rate, variances, values, step=(0, 0), sway=(0, 0)):
     """A random walk's posterior mean and variance, and the log likelihood of its real values.
 
     It has the variance `start` at time 0, and the first of the times have noisy values. `step` is
-    the time and the variance of one jump.
+    the time and the variance of one jump. `sway` is the variance of its slope one step before the
+    first time, and what each unit of time adds to that.
     """
     earlier = np.minimum.outer(times, times)
     prior = start + rate * earlier + step[1] * (earlier >= step[0])
+    since = times - (2 * times[0] - times[1])
+    early, late = np.minimum.outer(since, since), np.maximum.outer(since, since)
+    prior += sway[0] * early * late + sway[1] * early**2 * (late / 2 - early / 6)
     count = len(values)
     covariance = prior[:count, :count] + np.diag(variances)
     gain = np.linalg.solve(covariance, prior[:count]).T

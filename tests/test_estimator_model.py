@@ -205,6 +205,24 @@ def test_the_smoothed_phase_is_a_random_walks_posterior(
 
 
 @pytest.mark.parametrize(
+    ("hypothesis", "rate", "sway", "groups"), [(10, 1e-6, 2e-10, 40), (13, 1e-4, 3e-9, 25)]
+)
+def test_a_swaying_phase_is_an_integrated_random_walks_posterior(
+    new_probe, rng, hypothesis, rate, sway, groups
+):
+    p = unknown_gain(new_probe, rng, 1j * sway**0.5 / 30 * np.arange(ROWS) ** 2, 2, rate, 0.002)
+    p["model.phase_noise.hypothesis"] = hypothesis
+    values, variances = measured_gains(p)
+    slope = sway * constant("estimate/gain.c", "UNFOLLOWED_SLOPE_AGE"), sway
+    mean, variance, _ = dense.random_walk(
+        middles(p)[1:-1] + 0.5, 0.002, rate, variances[:groups], values[PHASE, :groups], sway=slope
+    )
+    p.call("dfbe_smooth_gain", groups * p.group)
+    assert_close(log_gains(p)[PHASE, 1:-1], mean, 1e-4)
+    assert_close(p.array("gain_variance", p.groups), variance, 1e-4)
+
+
+@pytest.mark.parametrize(
     ("part", "size", "rate"),
     [(LEVEL, 0.35, 0), (LEVEL, -0.33, 1e-5), (PHASE, 0.6, 0), (PHASE, -0.7, 1e-5)],
 )
@@ -252,9 +270,12 @@ def test_the_phase_noises_hypotheses_are_scored_by_their_likelihood(new_probe, r
     p.call("dfbe_review_gain", p.rows, 0.0)
     assert rate / 10 <= phase_noise(p) <= 10 * rate
     values, variances = measured_gains(p)
-    expected = np.array([dense_walk(p, values[PHASE], variances, 0, r)[2] for r in all_rates(p)])
+    rates = all_rates(p)
+    walks = rates[: rates.argmax() + 1]  # in the rest the offset sways too
+    expected = np.array([dense_walk(p, values[PHASE], variances, 0, r)[2] for r in walks])
     expected -= expected.max()
     # Scores far behind the best are limited, so that they can catch up.
     scores, near = p.array("model.phase_noise.score", len(expected)), expected > -6
+    scores = scores - scores.max()
     np.testing.assert_allclose(scores[near], expected[near], atol=1e-3, equal_nan=False)
     assert np.all(scores[~near] < -5)

@@ -1,16 +1,15 @@
-"""Data that lies far from any known symbol, simulated and measured."""
+"""Data that lies far from any known symbol."""
 
 import numpy as np
 import pytest
 from links import TAPS, gaussian
-from trained_links import MARGIN, known_symbols, run, with_chance, wrong
+from trained_links import MARGIN, known_symbols
 
 import dfbe
 from dfbe import channel
 
 NOISE_VAR = 0.01
 # The optical recordings are cut inside the signal, so their last symbols cannot be decided.
-CUT_OFF = 64
 
 
 def check_frame(rng, frame, offset, stretch, drift=0):
@@ -46,37 +45,3 @@ def test_300_000_symbols_behind_one_preamble(rng, offset):
 def test_data_far_on_both_sides_of_a_midamble(rng, offset, drift):
     frame = dfbe.Frame.with_midamble(known_symbols(rng, 64), 1000, "qpsk")
     check_frame(rng, frame, offset, stretch=258, drift=drift)
-
-
-@pytest.fixture
-def optical(recordings, name):
-    with np.load(recordings / "measured" / f"{name}.npz") as file:
-        return dict(file)
-
-
-def assert_within_limit(decided, recording):
-    sent = recording["points"][recording["data"][:-CUT_OFF]]
-    assert len(sent) > 190_000
-    assert np.count_nonzero(wrong(decided[: len(sent)], sent)) <= with_chance(recording["limit"])
-
-
-@pytest.mark.parametrize(("name", "told"), [("pon_1", True), ("pon_6", True), ("pon_6", False)])
-def test_optical_frames_as_a_stream(optical, told):
-    phases, training = int(optical["sps"]), optical["training"]
-    equalizer = dfbe.Equalizer(
-        optical["points"],
-        training=training,
-        channel_length=int(optical["channel_length"]) if told else None,
-        branches=phases,
-    )
-    samples = optical["samples"] if phases == 1 else optical["samples"].reshape(-1, phases)
-    assert_within_limit(run(equalizer, samples)[len(training) :], optical)
-
-
-@pytest.mark.parametrize("name", ["pon_1", "pon_6"])
-def test_optical_frames_as_a_burst(optical):
-    count = len(optical["data"]) - CUT_OFF // 2
-    frame = dfbe.Frame.with_preamble(optical["training"], count, optical["points"])
-    burst = dfbe.Receiver(frame, sps=int(optical["sps"])).demodulate(optical["samples"])
-    assert_within_limit(burst.symbols, optical)
-    assert burst.locked

@@ -18,6 +18,7 @@ import dfbe
 FOLDER = Path(__file__).parent / "data" / "pickles"
 TAPS = np.array([0.3j, 0.8, -0.4 + 0.2j])
 CUT = 700  # samples that a stored stream has had
+SPS, RADIO_CUT = 2.5, 4000
 
 # Nothing here is drawn, since a generator's output may change between NumPy releases.
 BITS = (np.arange(4000) ** 3 % 1009 % 2).astype(np.uint8)
@@ -29,6 +30,14 @@ FRAMES = np.tile(SYMBOLS[:200], 5)
 
 def received(symbols):
     return np.convolve(symbols, TAPS) + 0.02 * np.exp(1j * np.arange(len(symbols) + 2) ** 2)
+
+
+def from_a_radio():
+    """Triangular pulses on a clock that is 500 ppm fast, with an image, a tone and DC."""
+    symbol_spaced = received(np.tile(SYMBOLS, 2))
+    n = np.arange(int(4000 * SPS))
+    signal = np.interp(n * 1.0005 / SPS, np.arange(len(symbol_spaced)), symbol_spaced)
+    return signal + 0.05 * signal.conj() + np.exp(0.3j * n) + 0.5
 
 
 def make():
@@ -47,6 +56,8 @@ def make():
     }
     for equalizer in streams.values():
         equalizer.process(received(SYMBOLS)[:CUT])
+    oversampled = dfbe.Equalizer("qpsk", training=SYMBOLS[:100], sps=SPS, output="bits")
+    oversampled.process(from_a_radio()[:RADIO_CUT])
     frame = dfbe.Frame(KNOWN, "qpsk")
     receiver = dfbe.Receiver(frame, channel_length=3, doppler=0)
     assert receiver.process(received(FRAMES)[:300]) == []
@@ -56,6 +67,7 @@ def make():
     [recorded] = dfbe.io.receive_file(file, waveform, rate=2400)
     return {
         **{f"equalizer-{name}": equalizer for name, equalizer in streams.items()},
+        "oversampled": oversampled,
         "constellation": dfbe.Constellation([0, 1, 2j, 3]),
         "frame": frame,
         "waveform": waveform,
@@ -77,6 +89,12 @@ def test_equalizers():
         bits = np.concatenate(rest)
         assert len(bits) > len(BITS) - 2 * CUT
         np.testing.assert_array_equal(bits, BITS[-len(bits) :])
+
+
+def test_a_stream_that_tracks_its_clock_and_cancels():
+    for equalizer in stored("oversampled"):
+        bits = np.r_[equalizer.process(from_a_radio()[RADIO_CUT:]), equalizer.flush()]
+        np.testing.assert_array_equal(bits[:5900], np.tile(BITS, 2)[2048:][:5900])
 
 
 def test_constellations_and_frames():

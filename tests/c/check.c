@@ -227,6 +227,7 @@ static void run_estimator(dfbe_config config, bool quick)
         run(training_reports_its_estimates, config, points);
         run(training_loses_and_regains_lock, config, points);
         run(demodulates_bursts, config, points);
+        run(training_takes_any_sample_rate, config, points);
         /* Two instruction sets are enough for every kind to have its turn. */
         for (int i = 0; i < (WILD_KINDS + 5) / 6; i++) {
             run(training_survives_wild_input, config, points);

@@ -116,4 +116,7 @@ void training_takes_the_released_config(dfbe_config config, point_set points);
 void training_survives_wild_input(dfbe_config config, point_set points);
 void training_survives_damaged_states(dfbe_config config, point_set points);
 
+/* sample_rates.c */
+void training_takes_any_sample_rate(dfbe_config config, point_set points);
+
 #endif

@@ -15,6 +15,8 @@ INLINE vec load_weights(const float *weights)
 static cvec gather_samples(const dfbe_signal *signal, int64_t first)
 {
     real pairs[2 * LANES] = {0};
+    if (signal->step == 1 && first >= 0 && first + LANES <= signal->count)
+        return load_pairs((const real *)signal->values + 2 * first);
     for (int i = 0; i < LANES; i++)
         if (first + i >= 0 && first + i < signal->count)
             memcpy(pairs + 2 * i, (const real *)signal->values + 2 * (first + i) * signal->step,
@@ -22,51 +24,73 @@ static cvec gather_samples(const dfbe_signal *signal, int64_t first)
     return load_pairs(pairs);
 }
 
-/* `position` counts in samples from `origin`, and is not negative. */
-INLINE cvec weigh_samples(dfbe_polyphase filter, const dfbe_signal *signal, int64_t origin,
-                          double position)
+enum {
+    PLACES = 64, /* outputs whose places are worked out together */
+    OUTPUTS = 4  /* whose lanes are added up together */
+};
+
+typedef struct places {
+    int64_t origin;
+    int first[PLACES];   /* each output's first sample, from the origin */
+    int weights[PLACES]; /* where its earlier phase starts in the table */
+    real share[PLACES];  /* of its later phase */
+} places;
+
+/* The places of the outputs from k on. Spare ones repeat the last. */
+INLINE void find_places(dfbe_polyphase filter, dfbe_grid grid, int k, int count, places *to)
 {
-    const int64_t whole = (int64_t)position;
-    const double place = (position - (double)whole) * filter.phases;
-    const int phase = dfbe_min((int)place, filter.phases - 1);
-    const float *weights = filter.weights + (size_t)phase * (size_t)filter.taps;
-    const vec share = v_set((real)(place - phase));
-    const int64_t first = origin + whole + 1 - filter.taps / 2;
-    const bool in_place = signal->step == 1 && first >= 0 && first + filter.taps <= signal->count;
-    cvec sum = c_zero();
-    for (int i = 0; i < filter.taps; i += LANES) {
-        const vec early = load_weights(weights + i), late = load_weights(weights + filter.taps + i);
-        sum = c_add_scaled(sum,
-                           in_place ? load_pairs((const real *)signal->values + 2 * (first + i))
-                                    : gather_samples(signal, first + i),
-                           v_fma(v_sub(late, early), share, early));
+    /* Positions are made positive, so that truncation rounds them down. */
+    const double least = floor(grid.offset + (grid.spacing < 0 ? k + count : k) * grid.spacing) - 1;
+    to->origin = grid.origin + (int64_t)least + 1 - filter.taps / 2;
+    for (int i = 0; i < PLACES; i++) {
+        const double position = grid.offset - least + (k + dfbe_min(i, count - 1)) * grid.spacing;
+        to->first[i] = (int)position;
+        const double place = (position - to->first[i]) * filter.phases;
+        const int phase = dfbe_min((int)place, filter.phases - 1);
+        to->weights[i] = phase * filter.taps;
+        to->share[i] = (real)(place - phase);
     }
-    return sum;
 }
 
-static void resample(const dfbe_polyphase *given, const dfbe_signal *samples, dfbe_grid grid,
-                     int count, void *to)
+/* Writes whole vectors. Unless `in_place`, the samples may lie apart or outside the signal. */
+INLINE void weigh_samples(dfbe_polyphase filter, const dfbe_signal *signal, const places *p,
+                          int count, bool in_place, real *to)
 {
-    enum { OUTPUTS = 4 }; /* whose lanes are added up together */
-    const dfbe_polyphase filter = *given;
-    const dfbe_signal signal = *samples;
-    /* Positions are made positive, so that truncation rounds them down. */
-    const double least = floor(grid.offset + (grid.spacing < 0 ? count * grid.spacing : 0));
-    const int64_t origin = grid.origin + (int64_t)least;
+    const real *values = (const real *)signal->values;
     for (int k = 0; k < count; k += OUTPUTS) {
         vec sums[2 * OUTPUTS];
-        real totals[2 * OUTPUTS + LANES];
-        UNROLL for (int i = 0; i < OUTPUTS; i++)
-        {
-            const double position = grid.offset - least + dfbe_min(k + i, count - 1) * grid.spacing;
-            const cvec sum = weigh_samples(filter, &signal, origin, position);
-            sums[2 * i] = sum.re;
-            sums[2 * i + 1] = sum.im;
-        }
-        v_totals(sums, 2 * OUTPUTS, totals);
-        if (k + OUTPUTS <= count)
-            memcpy((real *)to + 2 * k, totals, 2 * OUTPUTS * sizeof(real));
+        UNROLL for (int i = 0; i < 2 * OUTPUTS; i++) sums[i] = v_zero();
+        for (int tap = 0; tap < filter.taps; tap += LANES)
+            UNROLL for (int i = 0; i < OUTPUTS; i++)
+            {
+                const float *weights = filter.weights + p->weights[k + i] + tap;
+                const vec early = load_weights(weights), late = load_weights(weights + filter.taps);
+                const vec weight = v_fma(v_sub(late, early), v_set(p->share[k + i]), early);
+                const int64_t first = p->origin + p->first[k + i] + tap;
+                const cvec x =
+                    in_place ? load_pairs(values + 2 * first) : gather_samples(signal, first);
+                sums[2 * i] = v_fma(x.re, weight, sums[2 * i]);
+                sums[2 * i + 1] = v_fma(x.im, weight, sums[2 * i + 1]);
+            }
+        v_totals(sums, 2 * OUTPUTS, to + 2 * k);
+    }
+}
+
+static void resample(const dfbe_polyphase *given, const dfbe_signal *signal, dfbe_grid grid,
+                     int count, void *to)
+{
+    const dfbe_polyphase filter = *given;
+    for (int k = 0; k < count; k += PLACES) {
+        const int size = dfbe_min(count - k, PLACES);
+        places p;
+        real outputs[2 * PLACES + LANES];
+        find_places(filter, grid, k, size, &p);
+        const int64_t low = p.origin + dfbe_min(p.first[0], p.first[size - 1]),
+                      high = p.origin + dfbe_max(p.first[0], p.first[size - 1]) + filter.taps;
+        if (signal->step == 1 && low >= 0 && high <= signal->count)
+            weigh_samples(filter, signal, &p, size, true, outputs);
         else
-            memcpy((real *)to + 2 * k, totals, 2 * (size_t)(count - k) * sizeof(real));
+            weigh_samples(filter, signal, &p, size, false, outputs);
+        memcpy((real *)to + 2 * k, outputs, 2 * (size_t)size * sizeof(real));
     }
 }
