@@ -18,7 +18,10 @@
 #define CONVINCING 0.001
 #define NOT_FIRST 4.0 /* nats, for not being the likeliest guess */
 
-enum { MOST_LEAD = 12 }; /* delays that are kept free for paths before the first one found */
+enum {
+    MOST_LEAD = 12, /* delays that are kept free for paths before the first one found */
+    MOST_STARTS = 3 /* from the same pilots, each without the faults that the last one showed */
+};
 
 int dfbe_search_core(const dfbe_demodulator *d)
 {
@@ -117,13 +120,14 @@ static double score(const dfbe_demodulator *d, int symbols)
 }
 
 /* Whether the rows before the first tap have more than a third of the signal's power. */
-static bool follows_a_signal(const dfbe_estimator *e, dfbe_source source)
+static bool follows_a_signal(dfbe_demodulator *d, dfbe_source source)
 {
     enum { ROWS = 6 };
+    const dfbe_estimator *e = &d->estimator;
     source = dfbe_source_from(source, e->model.first - ROWS);
     double sum = 0;
     for (int i = 0; i < e->config.branches; i++)
-        sum += dfbe_source_level(&source, i, ROWS) / e->model.unit[i];
+        sum += dfbe_canceller_level(&d->canceller, &source, i, ROWS) / e->model.unit[i];
     return sum > 0.6 * e->config.branches;
 }
 
@@ -144,18 +148,35 @@ typedef struct trial {
     bool convinces;
 } trial;
 
-static trial try_guess(dfbe_demodulator *d, dfbe_passage *passage, const dfbe_source *source,
-                       const dfbe_guess *guess, bool floating)
+/* What every guess starts from. */
+typedef struct outset {
+    dfbe_source source;
+    dfbe_faults faults;
+    bool floating;
+} outset;
+
+static void learn_guess(dfbe_demodulator *d, dfbe_passage *passage, const outset *o,
+                        const dfbe_guess *guess)
 {
     dfbe_estimator *e = &d->estimator;
-    passage->source = dfbe_source_from(*source, expect(d, guess, floating));
-    e->foreign_before = d->has_snapshot || follows_a_signal(e, passage->source);
+    passage->source = dfbe_source_from(o->source, expect(d, guess, o->floating));
+    e->foreign_before = d->has_snapshot || follows_a_signal(d, passage->source);
     e->foreign_after = passage->unsure_end;
     dfbe_lock_restart(&d->lock, true);
     d->review_gap = d->until_review = 1;
     dfbe_load_window(d, passage);
     dfbe_predict(e);
     dfbe_learn_pilots(d, guess->pinned);
+}
+
+/* Tracks the window from a guess whose pilots have been learned. */
+static trial track_guess(dfbe_demodulator *d, dfbe_passage *passage, const outset *o,
+                         const dfbe_guess *guess)
+{
+    dfbe_estimator *e = &d->estimator;
+    /* A fault has misled the choice of the Doppler and the taps, so those are made anew. */
+    for (int i = 1; i < MOST_STARTS && dfbe_correct_window(d, e->extent, true); i++)
+        learn_guess(d, passage, o, guess);
     trial t = {.frequency = e->model.frequency};
     t.verdict = dfbe_track(d, true, passage->unsure_end);
     const int held = t.verdict.loss < 0 ? d->count : t.verdict.loss,
@@ -175,24 +196,52 @@ static trial try_guess(dfbe_demodulator *d, dfbe_passage *passage, const dfbe_so
     return t;
 }
 
+static trial try_guess(dfbe_demodulator *d, dfbe_passage *passage, const outset *o,
+                       const dfbe_guess *guess)
+{
+    d->canceller.faults = o->faults;
+    learn_guess(d, passage, o, guess);
+    return track_guess(d, passage, o, guess);
+}
+
+/* Takes off what hinders the search, and learns the pilots of its first guess. */
+static void learn_first_guess(dfbe_demodulator *d, dfbe_passage *passage, outset *o)
+{
+    dfbe_search_without_lines(d);
+    o->faults = d->canceller.faults;
+    learn_guess(d, passage, o, d->search.guesses);
+}
+
 dfbe_verdict dfbe_acquire(dfbe_demodulator *d, dfbe_passage *passage, bool floating)
 {
     const dfbe_search *s = &d->search;
-    const dfbe_source source = passage->source;
-    trial best = try_guess(d, passage, &source, s->guesses, floating);
+    const dfbe_faults before = d->canceller.faults;
+    outset o = {.source = passage->source, .floating = floating};
+    learn_first_guess(d, passage, &o);
+    if (dfbe_has_new_skew(d)) {
+        /* Delaying a rail changes every tone. */
+        d->canceller.faults.line_count = 0;
+        dfbe_search_again(&d->search);
+        learn_first_guess(d, passage, &o);
+    }
+    trial best = track_guess(d, passage, &o, s->guesses);
     const double first_frequency = best.frequency;
     int chosen = 0, last = 0;
     for (int i = 1; i < s->guess_count && s->evidence > -CONFIRMED; i++) {
         const bool repeats = s->guesses[i].pinned && s->guesses[i].frequency == first_frequency;
         if (repeats || (best.convinces && !s->guesses[i].close))
             continue;
-        trial other = try_guess(d, passage, &source, &s->guesses[last = i], floating);
+        trial other = try_guess(d, passage, &o, &s->guesses[last = i]);
         other.score -= NOT_FIRST;
         if (other.score > best.score) {
             best = other;
             chosen = i;
         }
     }
-    return chosen == last ? best.verdict
-                          : try_guess(d, passage, &source, &s->guesses[chosen], floating).verdict;
+    if (chosen != last)
+        best = try_guess(d, passage, &o, &s->guesses[chosen]);
+    /* Nothing is learned from a signal that is not there. */
+    if (best.verdict.loss == 0 && !confirms(s))
+        d->canceller.faults = before;
+    return best.verdict;
 }

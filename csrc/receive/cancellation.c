@@ -1,16 +1,232 @@
-/* When the canceller learns, and from what. */
+/* When the canceller learns, and from what.
+ *
+ * While there is a lock it learns from the estimator's residual, in which the signal's own spectral
+ * lines do not show. Faults that are known are corrected after every fit and every window. New ones
+ * are looked for at a start, when the noise rises, and otherwise ever more rarely.
+ *
+ * Without a lock there is no residual, and a line in the samples may be the signal's: that of a
+ * mean, of a repeating training or of a constant payload. Lines that are found blindly are
+ * therefore on trial, and stay only if the signal is easier to find without them.
+ */
 #include "demodulator.h"
+
+/* Lines with less of the power hardly hinder a search, and are left to the residual. */
+#define DOMINANT 0.04
+/* A rise of the noise from one window to the next that is four deviations of its estimate. */
+#define NOISE_RISE 1.15
+
+enum {
+    LONGEST_SCAN_GAP = 128, /* windows; a look costs about as much as two easy ones */
+    IMAGE_GAP = 4,          /* the same while an image is cancelled */
+    /* A blind look takes in the known symbols, within these bounds. */
+    FEWEST_BLIND_ROWS = 256,
+    MOST_BLIND_ROWS = 1024,
+    /* A lock is lost up to so many rows before the change that ended it. */
+    BEFORE_CHANGE = 4 * GROUP
+};
+
+static void read_rows(dfbe_demodulator *d, int rows)
+{
+    dfbe_estimator *e = &d->estimator;
+    const dfbe_source earlier = dfbe_source_from(d->source, -PAST_ROWS);
+    for (int i = 0; i < e->config.branches; i++)
+        dfbe_canceller_read(&d->canceller, &earlier, i, e->model.unit[i], PAST_ROWS + rows,
+                            planes_from(e->branch[i].received, -PAST_ROWS));
+    if (!dfbe_has_image(&d->canceller))
+        return;
+    int first, end;
+    dfbe_source_extent(&earlier, PAST_ROWS + rows, &first, &end);
+    dfbe_cancel_image(&d->canceller, e, earlier.backwards, first - PAST_ROWS, end - PAST_ROWS);
+}
 
 void dfbe_read_window(dfbe_demodulator *d, const dfbe_source *source, int rows)
 {
-    dfbe_estimator *e = &d->estimator;
-    const dfbe_source earlier = dfbe_source_from(*source, -PAST_ROWS);
+    d->source = *source;
+    read_rows(d, rows);
+}
+
+/* Gives the canceller the compared rows before `extent`, with the carrier back on them. */
+static void take_residual(dfbe_demodulator *d, int extent)
+{
+    const dfbe_estimator *e = &d->estimator;
+    dfbe_residual *r = &d->canceller.residual;
+    r->rows = extent;
+    r->time = d->source.time;
+    r->row_time = dfbe_row_time(&d->source);
+    r->taps = e->model.length;
+    for (int n = 0; n < extent; n++) {
+        dfbe_set_value(r->sent, n, z_make(1, 0));
+        r->weight[n] = 0;
+    }
+    /* Taking the carrier off a constant gives its inverse. */
+    dfbe_branch_rows inverse = {.received = r->sent, .samples = r->carrier};
+    e->row_kernels->derotate(&inverse, 0, extent, e->model.phase, e->model.frequency,
+                             e->gain_varies ? e->deviation : NULL, e->level);
+    for (int n = 0; n < extent; n++) {
+        const cplx value = dfbe_value_at(r->carrier, n);
+        const cplx carrier = z_scale(z_conj(value), 1 / z_norm(value));
+        dfbe_set_value(r->carrier, n, carrier);
+        dfbe_set_value(r->sent, n, z_mul(dfbe_value_at(e->soft.mean, n - e->model.first), carrier));
+    }
+    for (int i = 0; i < e->config.branches; i++) {
+        const dfbe_branch_rows *b = &e->branch[i];
+        r->unit[i] = e->model.unit[i];
+        for (int n = 0; n < extent; n++) {
+            dfbe_set_value(r->left[i], n,
+                           z_mul(dfbe_value_at(b->residual, n), dfbe_value_at(r->carrier, n)));
+            /* Undecided symbols need not be white, so their rows count for less than as noise. */
+            r->weight[n] += b->weight[n] * b->certainty[n];
+        }
+    }
+}
+
+/* Gives the canceller the samples themselves. */
+static void take_samples(dfbe_canceller *c, const dfbe_source *source, int rows)
+{
+    dfbe_residual *r = &c->residual;
+    int first, end;
+    dfbe_source_extent(source, dfbe_max(rows, 0), &first, &end);
+    const dfbe_source part = dfbe_source_from(*source, first);
+    r->rows = dfbe_min(end - first, c->most_rows);
+    r->time = part.time;
+    r->row_time = dfbe_row_time(&part);
+    r->taps = 0;
+    for (int i = 0; i < c->branches; i++) {
+        const double level = dfbe_source_level(&part, i, r->rows);
+        r->unit[i] = level > 1 / MOST_UNIT ? lesser(level, MOST_UNIT) : 1;
+        dfbe_canceller_read(c, &part, i, r->unit[i], r->rows, r->left[i]);
+    }
+    for (int n = 0; n < r->rows; n++)
+        r->weight[n] = 1;
+}
+
+static bool learn(dfbe_demodulator *d, int extent, dfbe_update update, bool scan)
+{
+    dfbe_canceller *c = &d->canceller;
+    const bool image = scan || (update == UPDATE_IF_CLEAR && dfbe_has_image(c));
+    if (!image && !c->faults.line_count)
+        return false;
+    take_residual(d, extent);
+    bool changed = dfbe_refine_lines(c, update);
+    changed |= scan && dfbe_find_lines(c, 0);
+    changed |= image && dfbe_refine_image(c, &d->estimator, update, scan);
+    return changed;
+}
+
+static bool noise_has_risen(const dfbe_estimator *e)
+{
+    bool risen = false;
     for (int i = 0; i < e->config.branches; i++)
-        dfbe_source_read(&earlier, e->row_kernels, i, e->model.unit[i], PAST_ROWS + rows,
-                         planes_from(e->branch[i].received, -PAST_ROWS));
+        risen |= e->model.noise[i] > NOISE_RISE * greater(e->past.noise[i], dfbe_least_noise(e, i));
+    return risen;
+}
+
+bool dfbe_correct_window(dfbe_demodulator *d, int extent, bool scan)
+{
+    dfbe_estimator *e = &d->estimator;
+    if (!learn(d, extent, UPDATE_IF_CLEAR, scan))
+        return false;
+    read_rows(d, e->rows);
+    dfbe_window_derotate(e);
+    dfbe_window_compare(e, 0, extent);
+    return true;
+}
+
+bool dfbe_suspects_fault(const dfbe_demodulator *d)
+{
+    return d->estimator.model.age == 0 || noise_has_risen(&d->estimator);
 }
 
 void dfbe_settle_canceller(dfbe_demodulator *d, int count, bool lost)
 {
-    (void)d, (void)count, (void)lost;
+    dfbe_canceller *c = &d->canceller;
+    const dfbe_estimator *e = &d->estimator;
+    if (lost || (e->model.age > 0 && noise_has_risen(e)))
+        c->scan_gap = c->until_scan = 1;
+    if (lost || count >= e->symbols || count < GROUP)
+        return;
+    const bool scan = --c->until_scan <= 0;
+    const bool changed = learn(d, count / GROUP * GROUP, UPDATE_ALWAYS, scan);
+    if (scan) {
+        const int longest = dfbe_has_image(c) ? IMAGE_GAP : LONGEST_SCAN_GAP;
+        c->until_scan = c->scan_gap = changed ? 1 : dfbe_min(4 * c->scan_gap, longest);
+    }
+}
+
+bool dfbe_has_new_skew(dfbe_demodulator *d)
+{
+    take_residual(d, d->estimator.extent);
+    return dfbe_find_skew(&d->canceller, &d->estimator);
+}
+
+bool dfbe_guess_lines(dfbe_demodulator *d)
+{
+    dfbe_canceller *c = &d->canceller;
+    const dfbe_estimator *e = &d->estimator;
+    const int rows = dfbe_min(e->rows, e->end_valid);
+    const int from = rows >= 3 * BEFORE_CHANGE ? BEFORE_CHANGE : 0;
+    const dfbe_source source = dfbe_source_from(d->source, from);
+    take_samples(c, &source, rows - from);
+    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
+    return dfbe_find_lines(c, 0) || changed;
+}
+
+/* Whether a fifth of the known symbols' energy is in their mean. */
+static bool have_a_mean(const float *known, int from, int to)
+{
+    cplx sum = {0, 0};
+    double energy = 0, count = 0;
+    for (int k = from; k < to; k++)
+        if (dfbe_is_pilot(known, k)) {
+            const cplx symbol = z_make(known[2 * k], known[2 * k + 1]);
+            sum = z_add(sum, symbol);
+            energy += z_norm(symbol);
+            count++;
+        }
+    return 5 * z_norm(sum) > energy * count;
+}
+
+void dfbe_search_without_lines(dfbe_demodulator *d)
+{
+    dfbe_canceller *c = &d->canceller;
+    dfbe_faults *f = &c->faults;
+    dfbe_search *s = &d->search;
+    int first = 0, end = dfbe_min(s->count, MOST_BLIND_ROWS);
+    while (first < s->count && !dfbe_is_pilot(s->known, first))
+        end = dfbe_min(++first + MOST_BLIND_ROWS, s->count);
+    while (end > first && !dfbe_is_pilot(s->known, end - 1))
+        end--;
+    const dfbe_source source = dfbe_source_from(s->source, s->first + s->spread + first);
+    take_samples(c, &source,
+                 dfbe_min(dfbe_max(end - first, FEWEST_BLIND_ROWS), s->count - first) + s->delays -
+                     2 * s->spread);
+    const dfbe_faults before = *f;
+    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
+    int fewest = dfbe_max(f->line_count, !changed);
+    if (!dfbe_find_lines(c, DOMINANT) && !changed)
+        return;
+    /* Symbols with a mean correlate with any DC, which passes for evidence. Their own line is
+     * therefore taken off as well, and the fit to the pilots puts it back. */
+    double best = s->evidence;
+    for (int i = 0; i < f->line_count; i++)
+        if (fabs(f->lines[i].frequency) <= s->reach && have_a_mean(s->known, first, end)) {
+            fewest = dfbe_max(fewest, i + 1);
+            best = -INFINITY;
+        }
+    int chosen = -1;
+    for (int count = f->line_count; count >= fewest; count--) {
+        f->line_count = count;
+        dfbe_search_again(s);
+        if (s->evidence > best) {
+            best = s->evidence;
+            chosen = count;
+        }
+    }
+    if (chosen == f->line_count)
+        return;
+    if (chosen < 0)
+        *f = before;
+    else
+        f->line_count = chosen;
+    dfbe_search_again(s);
 }

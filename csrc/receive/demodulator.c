@@ -58,6 +58,7 @@ dfbe_status dfbe_demodulator_open(dfbe_demodulator *d, const dfbe_engine *settin
         dfbe_search_init(&d->search, &e->memory, e->row_kernels, estimation.branches, most_delays,
                          reach, estimation.doppler);
         dfbe_canceller_init(&d->canceller, e, estimation.antennas);
+        d->search.canceller = &d->canceller;
         dfbe_lock_init(&d->lock, e);
         dfbe_snapshot_init(&d->snapshot, e);
         d->distance =

@@ -5,6 +5,7 @@
  *     acquisition.c   a start from known symbols
  *     tracking.c      one window: predict, decide, smooth and decide again
  *     recovery.c      what is done while the lock is lost
+ *     cancellation.c  when DC, tones and I/Q errors are learned
  */
 #ifndef DFBE_DEMODULATOR_H
 #define DFBE_DEMODULATOR_H
@@ -78,6 +79,7 @@ typedef struct dfbe_demodulator {
     double outage;                /* rows since the lock was lost */
 
     /* The window. */
+    dfbe_source source;
     int count;                  /* symbols to settle */
     int low, high;              /* those decided */
     int first_pilot, known_end; /* the former is the window's end if there is none */
@@ -122,6 +124,18 @@ void dfbe_demodulator_archive(dfbe_demodulator *d, dfbe_archive *archive);
 /* cancellation.c */
 /* Reads a window's rows and the PAST_ROWS before them, through the canceller. */
 void dfbe_read_window(dfbe_demodulator *d, const dfbe_source *source, int rows);
+/* Corrects the known faults by the compared rows before `extent`, and with `scan` looks for new
+ * ones. If it returns true, the window has been read and compared again. */
+bool dfbe_correct_window(dfbe_demodulator *d, int extent, bool scan);
+/* Whether a window that has been fitted is worth a look for new faults. */
+bool dfbe_suspects_fault(const dfbe_demodulator *d);
+/* Whether the pilots that have just been learned show a skew, which is then taken up. */
+bool dfbe_has_new_skew(dfbe_demodulator *d);
+/* Fits the lines blindly to the loaded window. Returns whether they have changed. */
+bool dfbe_guess_lines(dfbe_demodulator *d);
+/* After a search: takes up the dominant lines that raise its evidence, and leaves its results for
+ * the samples without them. */
+void dfbe_search_without_lines(dfbe_demodulator *d);
 /* Ends a window, of which the first `count` rows are settled. */
 void dfbe_settle_canceller(dfbe_demodulator *d, int count, bool lost);
 

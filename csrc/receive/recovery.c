@@ -159,10 +159,10 @@ static int pilots_to_start_from(dfbe_demodulator *d, const dfbe_passage *passage
     return found ? first : d->count;
 }
 
-int dfbe_recover(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
+/* As dfbe_recover, on the loaded window. */
+static int watch(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
 {
     dfbe_estimator *e = &d->estimator;
-    load_snapshot(d, passage);
     const int pilots = pilots_to_start_from(d, passage, earliest);
     double angle = 0;
     /* A sudden change of gain needs no pilots, so it is followed at once. */
@@ -201,4 +201,24 @@ int dfbe_recover(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
         d->stage = STAGE_RESUMING;
     }
     return count;
+}
+
+/* A line that has come, gone or moved may be what ended the lock. But so may the signal's own lines
+ * have, so a blind guess at them is kept only if the decisions are clear with it. */
+int dfbe_recover(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
+{
+    const dfbe_faults before = d->canceller.faults;
+    const bool tries_gain = d->tries_gain;
+    load_snapshot(d, passage);
+    if (dfbe_guess_lines(d)) {
+        load_snapshot(d, passage);
+        const int count = watch(d, passage, earliest);
+        if (d->stage != STAGE_RESUMING)
+            d->canceller.faults = before;
+        if (d->stage != STAGE_SEARCHING)
+            return count;
+        d->tries_gain = tries_gain;
+        load_snapshot(d, passage);
+    }
+    return watch(d, passage, earliest);
 }

@@ -39,6 +39,7 @@
 
 enum {
     MOST_PASSES = 5,         /* later ones change a symbol in thousands */
+    MOST_FITS = 3,           /* in turn with corrections of the canceller */
     LONGEST_UPDATE_GAP = 8,  /* windows */
     MOST_REVIEWS = 4,        /* of the model, in a row */
     LONGEST_REVIEW_GAP = 16, /* windows; a surprise or a misfit brings a review at once */
@@ -71,9 +72,13 @@ static void refit_from(dfbe_demodulator *d, int compared, int extent, double tol
     dfbe_window_compare(e, dfbe_min(compared, extent), extent);
     if (e->gain_varies)
         follow_gain(e, extent);
-    dfbe_window_distrust(e, 0, extent);
-    dfbe_fit(e, extent, d->high > d->low && dfbe_is_noisy(e) ? tolerance / THOROUGH : tolerance);
-    dfbe_window_distrust(e, 0, extent);
+    int round = 0;
+    do {
+        dfbe_window_distrust(e, 0, extent);
+        dfbe_fit(e, extent,
+                 d->high > d->low && dfbe_is_noisy(e) ? tolerance / THOROUGH : tolerance);
+        dfbe_window_distrust(e, 0, extent);
+    } while (++round < MOST_FITS && dfbe_correct_window(d, extent, false));
 }
 
 static void refit(dfbe_demodulator *d, int extent, double tolerance)
@@ -380,6 +385,10 @@ static void smooth_and_decide(dfbe_demodulator *d, bool fresh, bool unsure_end)
     const int goal = dfbe_round_up(d->count, GROUP);
     for (int pass = 0; pass < MOST_PASSES; pass++) {
         bool changed = dfbe_window_review_edges(e, fresh, unsure_end);
+        if (!pass && dfbe_suspects_fault(d) && dfbe_correct_window(d, e->extent, true)) {
+            refit(d, informative_rows(d), TOLERANCE * d->high);
+            changed = true;
+        }
         memcpy(d->earlier, indices, (size_t)d->count * sizeof *indices);
         detect(d, 0, d->high, false);
         int changes = 0;

@@ -59,22 +59,12 @@ static int piece_at(const float *known, int k, int count, int longest)
     return run <= longest ? run : (run + 1) / 2;
 }
 
-static void add_product(float *restrict sum_re, float *restrict sum_im, const float *restrict re,
-                        const float *restrict im, cplx factor, int count)
-{
-    const float a = (float)factor.re, b = (float)factor.im;
-    for (int i = 0; i < count; i++) {
-        sum_re[i] += a * re[i] - b * im[i];
-        sum_im[i] += a * im[i] + b * re[i];
-    }
-}
-
 /* Correlates a piece, and adds it to the coherent sums of every trial offset. `time` is that of
  * its first symbol within those. Returns its energy. */
 static double add_piece(dfbe_search *s, const dfbe_source *source, const float *known, int length,
                         int time)
 {
-    const int width = s->branches * s->delays;
+    const int width = s->branches * s->delays, rows = s->delays + length - 1;
     const planes x = s->rows;
     const cplx advance = z_phasor(-TWO_PI * s->expected);
     double energy = 0;
@@ -82,10 +72,14 @@ static double add_piece(dfbe_search *s, const dfbe_source *source, const float *
     for (int branch = 0; branch < s->branches; branch++) {
         float *sum = s->piece + branch * s->delays;
         cplx carrier = z_phasor(-TWO_PI * s->expected * time);
-        dfbe_source_read(source, s->kernels, branch, s->unit[branch], s->delays + length - 1, x);
+        if (s->canceller)
+            dfbe_canceller_read(s->canceller, source, branch, s->unit[branch], rows, x);
+        else
+            dfbe_source_read(source, s->kernels, branch, s->unit[branch], rows, x);
         for (int n = 0; n < length; n++, carrier = z_mul(carrier, advance)) {
             const cplx symbol = z_make(known[2 * n], known[2 * n + 1]);
-            add_product(sum, sum + width, x.re + n, x.im + n, z_inner(symbol, carrier), s->delays);
+            dfbe_add_product(sum, sum + width, x.re + n, x.im + n, z_inner(symbol, carrier),
+                             s->delays);
             for (int i = 0; i < s->delays; i++)
                 s->level[i] += x.re[n + i] * x.re[n + i] + x.im[n + i] * x.im[n + i];
             energy += z_norm(symbol) / s->branches;
@@ -96,7 +90,7 @@ static double add_piece(dfbe_search *s, const dfbe_source *source, const float *
     cplx phasor = z_phasor(angle * s->steps);
     for (int trial = 0; trial < trials_of(s); trial++, phasor = z_mul(phasor, step)) {
         float *sum = s->coherent + 2 * (size_t)trial * (size_t)width;
-        add_product(sum, sum + width, s->piece, s->piece + width, phasor, width);
+        dfbe_add_product(sum, sum + width, s->piece, s->piece + width, phasor, width);
     }
     return energy;
 }
@@ -154,8 +148,10 @@ static int correlate(dfbe_search *s, const dfbe_source *source, const float *kno
     /* The unit is taken where the first pilots lie at most of the delays. */
     const dfbe_source middle = dfbe_source_from(*source, first + s->first + s->spread);
     for (int branch = 0; branch < s->branches; branch++) {
-        const double level = dfbe_source_level(
-            &middle, branch, dfbe_min(last - first + 1, COHERENT_ROWS) + s->delays - 2 * s->spread);
+        const int rows = dfbe_min(last - first + 1, COHERENT_ROWS) + s->delays - 2 * s->spread;
+        const double level = s->canceller
+                                 ? dfbe_canceller_level(s->canceller, &middle, branch, rows)
+                                 : dfbe_source_level(&middle, branch, rows);
         s->unit[branch] = level > 1 / MOST_UNIT ? lesser(level, MOST_UNIT) : 1;
     }
 
@@ -314,9 +310,17 @@ static double correlate_either(dfbe_search *s, const dfbe_source *source, const 
 
 void dfbe_search_run(dfbe_search *s, const dfbe_source *source, const float *known, int count)
 {
+    s->source = *source;
+    s->known = known;
+    s->count = count;
+    dfbe_search_again(s);
+}
+
+void dfbe_search_again(dfbe_search *s)
+{
     DFBE_ASSERT(s->delays <= s->pitch && s->core >= 1 &&
                 s->delays >= dfbe_max(s->core, 2 * s->spread + 1));
-    const double top = correlate_either(s, source, known, count);
+    const double top = correlate_either(s, &s->source, s->known, s->count);
     dfbe_guess guess = s->guesses[0];
     while (s->guess_count < MOST_PLACES) {
         const double value = best_place(s, &guess);

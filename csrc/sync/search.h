@@ -2,7 +2,7 @@
 #ifndef DFBE_SEARCH_H
 #define DFBE_SEARCH_H
 
-#include "source.h"
+#include "canceller.h"
 
 enum { MOST_GUESSES = 8 };
 
@@ -16,6 +16,7 @@ typedef struct dfbe_guess {
 
 typedef struct dfbe_search {
     const dfbe_row_kernels *kernels;
+    dfbe_canceller *canceller; /* that rows are read through, or NULL */
     int branches;
     double reach; /* offsets up to this far from the expected one are tried */
     bool may_fade_fast;
@@ -25,6 +26,9 @@ typedef struct dfbe_search {
     int core;          /* how many delays are added up to place the channel */
     int spread;        /* the delays at each end that are only there to show weaker paths */
     double expected;
+    dfbe_source source;
+    const float *known;
+    int count;
 
     /* What it found. */
     double unit[DFBE_MAX_BRANCHES];
@@ -52,6 +56,9 @@ void dfbe_search_init(dfbe_search *s, dfbe_arena *memory, const dfbe_row_kernels
 
 /* Lists guesses, likeliest first. `known` is complex, NaN at data. */
 void dfbe_search_run(dfbe_search *s, const dfbe_source *source, const float *known, int count);
+
+/* Repeats the last run, whose samples and symbols must still be there. */
+void dfbe_search_again(dfbe_search *s);
 
 /* Widens a guess to the delays that stand out near it, from *first to *end. */
 void dfbe_search_span(const dfbe_search *s, const dfbe_guess *guess, int *first, int *end);
