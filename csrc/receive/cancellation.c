@@ -5,22 +5,24 @@
  * are looked for at a start, when the noise rises, and otherwise ever more rarely.
  *
  * Without a lock there is no residual, and a line in the samples may be the signal's: that of a
- * mean, of a repeating training or of a constant payload. Lines that are found blindly are
- * therefore on trial, and stay only if the signal is easier to find without them.
+ * mean, of a repeating training or of a constant payload. So lines that are found blindly at a start
+ * must also be there during the known symbols. If those have lines of their own, only the search's
+ * evidence can tell.
  */
 #include "demodulator.h"
 
 /* Lines with less of the power hardly hinder a search, and are left to the residual. */
 #define DOMINANT 0.04
+/* Lines do not hold in rows where a new fit explains this much more of the power. */
+#define MISFIT 0.1
+#define LARGE_MEAN 0.2 /* of the known symbols' energy */
 /* A rise of the noise from one window to the next that is four deviations of its estimate. */
 #define NOISE_RISE 1.15
 
 enum {
     LONGEST_SCAN_GAP = 128, /* windows; a look costs about as much as two easy ones */
     IMAGE_GAP = 4,          /* the same while an image is cancelled */
-    /* A blind look takes in the known symbols, within these bounds. */
-    FEWEST_BLIND_ROWS = 256,
-    MOST_BLIND_ROWS = 1024,
+    MOST_BLIND_ROWS = 1024, /* at a start; they leave an error 30 dB below the signal */
     /* A lock is lost up to so many rows before the change that ended it. */
     BEFORE_CHANGE = 4 * GROUP
 };
@@ -159,74 +161,116 @@ bool dfbe_has_new_skew(dfbe_demodulator *d)
     return dfbe_find_skew(&d->canceller, &d->estimator);
 }
 
+/* Puts a run of known symbols, less their mean, in the place of the residual. Returns the mean's
+ * share of their energy. */
+static double take_symbols(dfbe_canceller *c, const float *known, int count)
+{
+    dfbe_residual *r = &c->residual;
+    const float scale = 1.0f / (float)(r->rows = dfbe_min(count, c->most_rows));
+    cplx mean = {0, 0};
+    double power = 1e-30;
+    for (int k = 0; k < r->rows; k++) {
+        const cplx symbol = z_make(known[2 * k], known[2 * k + 1]);
+        mean = z_add(mean, z_scale(symbol, scale));
+        power += z_norm(symbol) * scale;
+        r->weight[k] = 1;
+    }
+    for (int i = 0; i < c->branches; i++)
+        for (int k = 0; k < r->rows; k++)
+            dfbe_set_value(r->left[i], k, z_sub(z_make(known[2 * k], known[2 * k + 1]), mean));
+    return z_norm(mean) / power;
+}
+
+/* Returns whether the lines have changed. */
+static bool fit_blindly(dfbe_canceller *c, const dfbe_source *source, int rows, double share)
+{
+    take_samples(c, source, rows);
+    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
+    return dfbe_find_lines(c, share) || changed;
+}
+
 bool dfbe_guess_lines(dfbe_demodulator *d)
 {
-    dfbe_canceller *c = &d->canceller;
     const dfbe_estimator *e = &d->estimator;
     const int rows = dfbe_min(e->rows, e->end_valid);
     const int from = rows >= 3 * BEFORE_CHANGE ? BEFORE_CHANGE : 0;
     const dfbe_source source = dfbe_source_from(d->source, from);
-    take_samples(c, &source, rows - from);
-    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
-    return dfbe_find_lines(c, 0) || changed;
+    return fit_blindly(&d->canceller, &source, rows - from, 0);
 }
 
-/* Whether a fifth of the known symbols' energy is in their mean. */
-static bool have_a_mean(const float *known, int from, int to)
+static double power_left(const dfbe_canceller *c)
 {
-    cplx sum = {0, 0};
-    double energy = 0, count = 0;
-    for (int k = from; k < to; k++)
-        if (dfbe_is_pilot(known, k)) {
-            const cplx symbol = z_make(known[2 * k], known[2 * k + 1]);
-            sum = z_add(sum, symbol);
-            energy += z_norm(symbol);
-            count++;
+    double sum = 0;
+    for (int i = 0; i < c->branches; i++)
+        sum += dfbe_inner_product(c->residual.left[i], c->residual.left[i], c->residual.rows).re;
+    return sum;
+}
+
+/* Whether the lines are the same in these rows. */
+static bool lines_hold(dfbe_canceller *c, const dfbe_source *source, int rows)
+{
+    const dfbe_faults found = c->faults;
+    take_samples(c, source, rows);
+    const double before = power_left(c);
+    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
+    c->faults = found;
+    /* Each line that is fitted explains a row or two of noise. */
+    return !changed ||
+           power_left(c) > before * (1 - MISFIT - 1.5 * found.line_count / c->residual.rows);
+}
+
+/* Keeps as many of the lines as give the search the most evidence. Its present
+ * results are those for the faults `before`, which are put back if that is best. */
+static void weigh_lines(dfbe_demodulator *d, const dfbe_faults *before, bool has_mean)
+{
+    dfbe_faults *f = &d->canceller.faults;
+    dfbe_search *s = &d->search;
+    int fewest = dfbe_max(dfbe_min(before->line_count, f->line_count), 1), chosen = -1;
+    double best = s->evidence;
+    /* Symbols with a mean correlate with any DC, which passes for evidence. Their own line is
+     * therefore taken off as well, and the fit to the pilots puts it back. */
+    for (int i = 0; i < f->line_count && has_mean; i++)
+        if (fabs(f->lines[i].frequency) <= s->reach) {
+            fewest = dfbe_max(fewest, i + 1);
+            best = -INFINITY;
         }
-    return 5 * z_norm(sum) > energy * count;
+    for (; f->line_count >= fewest; f->line_count--) {
+        dfbe_search_again(s);
+        if (s->evidence > best) {
+            best = s->evidence;
+            chosen = f->line_count;
+        }
+    }
+    if (chosen < 0)
+        *f = *before;
+    else
+        f->line_count = chosen;
 }
 
 void dfbe_search_without_lines(dfbe_demodulator *d)
 {
     dfbe_canceller *c = &d->canceller;
-    dfbe_faults *f = &c->faults;
     dfbe_search *s = &d->search;
-    int first = 0, end = dfbe_min(s->count, MOST_BLIND_ROWS);
+    int first = 0, run = 1;
     while (first < s->count && !dfbe_is_pilot(s->known, first))
-        end = dfbe_min(++first + MOST_BLIND_ROWS, s->count);
-    while (end > first && !dfbe_is_pilot(s->known, end - 1))
-        end--;
+        first++;
+    if (first == s->count)
+        return;
+    while (first + run < s->count && dfbe_is_pilot(s->known, first + run))
+        run++;
+    /* At the earliest delay, the rows of the first known symbols hold none of the data after them. */
     const dfbe_source source = dfbe_source_from(s->source, s->first + s->spread + first);
-    take_samples(c, &source,
-                 dfbe_min(dfbe_max(end - first, FEWEST_BLIND_ROWS), s->count - first) + s->delays -
-                     2 * s->spread);
-    const dfbe_faults before = *f;
-    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
-    int fewest = dfbe_max(f->line_count, !changed);
-    if (!dfbe_find_lines(c, DOMINANT) && !changed)
+    const int rows = dfbe_min(s->count - first + s->delays - 2 * s->spread, MOST_BLIND_ROWS);
+    const dfbe_faults before = c->faults;
+    if (!fit_blindly(c, &source, rows, DOMINANT))
         return;
-    /* Symbols with a mean correlate with any DC, which passes for evidence. Their own line is
-     * therefore taken off as well, and the fit to the pilots puts it back. */
-    double best = s->evidence;
-    for (int i = 0; i < f->line_count; i++)
-        if (fabs(f->lines[i].frequency) <= s->reach && have_a_mean(s->known, first, end)) {
-            fewest = dfbe_max(fewest, i + 1);
-            best = -INFINITY;
-        }
-    int chosen = -1;
-    for (int count = f->line_count; count >= fewest; count--) {
-        f->line_count = count;
-        dfbe_search_again(s);
-        if (s->evidence > best) {
-            best = s->evidence;
-            chosen = count;
-        }
+    if (!lines_hold(c, &source, run)) {
+        c->faults = before;
+        if (!fit_blindly(c, &source, run, DOMINANT))
+            return;
     }
-    if (chosen == f->line_count)
-        return;
-    if (chosen < 0)
-        *f = before;
-    else
-        f->line_count = chosen;
+    const bool has_mean = take_symbols(c, s->known + 2 * first, run) > LARGE_MEAN;
+    if (dfbe_shows_line(c, DOMINANT / 2))
+        weigh_lines(d, &before, has_mean);
     dfbe_search_again(s);
 }

@@ -203,6 +203,21 @@ static int watch(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
     return count;
 }
 
+/* A blind fit has the signal for its noise, which is too coarse for a dense constellation. Even
+ * doubtful decisions improve on it. */
+static void polish_lines(dfbe_demodulator *d, const dfbe_passage *passage)
+{
+    dfbe_estimator *e = &d->estimator;
+    load_snapshot(d, passage);
+    const int symbols = dfbe_min(d->count, e->rows) / GROUP * GROUP;
+    if (symbols < TRIAL_SYMBOLS)
+        return;
+    dfbe_decide(d, 0, symbols);
+    dfbe_window_distrust(e, 0, symbols);
+    dfbe_correct_window(d, symbols, false);
+    load_snapshot(d, passage);
+}
+
 /* A line that has come, gone or moved may be what ended the lock. But so may the signal's own lines
  * have, so a blind guess at them is kept only if the decisions are clear with it. */
 int dfbe_recover(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
@@ -211,7 +226,7 @@ int dfbe_recover(dfbe_demodulator *d, const dfbe_passage *passage, int earliest)
     const bool tries_gain = d->tries_gain;
     load_snapshot(d, passage);
     if (dfbe_guess_lines(d)) {
-        load_snapshot(d, passage);
+        polish_lines(d, passage);
         const int count = watch(d, passage, earliest);
         if (d->stage != STAGE_RESUMING)
             d->canceller.faults = before;

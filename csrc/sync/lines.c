@@ -362,8 +362,8 @@ static bool is_narrow(const double *power, int size, int peak, double lobe)
     return below > reach;
 }
 
-/* Returns whether a peak away from the known lines is one, and gives it in cycles per row. */
-static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, double *frequency)
+/* Returns whether a peak away from the first `known` lines is one, and gives it in cycles per row. */
+static bool find_peak(dfbe_canceller *c, const polynomials *p, int known, double share, double *frequency)
 {
     const dfbe_residual *r = &c->residual;
     int size = 2 * FEWEST_ROWS, peak = 0;
@@ -372,7 +372,7 @@ static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, dou
     periodogram(c, size);
     double *power = c->power;
     const double lobe = size / p->span, floor = continuum(power, size);
-    for (int i = 0; i < c->faults.line_count; i++) {
+    for (int i = 0; i < known; i++) {
         const double at = remainder(c->faults.lines[i].frequency * r->row_time, 1) * size + size;
         for (int k = (int)ceil(at - lobe / 2); k < at + lobe / 2; k++)
             power[k % size] = 0;
@@ -391,6 +391,13 @@ static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, dou
     if (fabs(*frequency) * p->span < 0.3)
         *frequency = 0;
     return true;
+}
+
+bool dfbe_shows_line(dfbe_canceller *c, double share)
+{
+    polynomials p;
+    double frequency;
+    return design(&c->residual, &p) && find_peak(c, &p, 0, share, &frequency);
 }
 
 /* Rows show a frequency only up to whole cycles. The sampling phases tell the rest, which matters
@@ -417,7 +424,7 @@ bool dfbe_find_lines(dfbe_canceller *c, double share)
     if (!design(r, &p))
         return false;
     dfbe_canceller_advance(c, r->time);
-    for (int tries = MOST_LINES - f->line_count; tries && find_peak(c, &p, share, &frequency);
+    for (int tries = MOST_LINES - f->line_count; tries && find_peak(c, &p, f->line_count, share, &frequency);
          tries--) {
         dfbe_line line = {.frequency = frequency / r->row_time};
         outcome o = {true, false};
