@@ -38,6 +38,10 @@ class SampleBuffer:
         self._values, self._base = np.zeros(self._values.shape, self._values.dtype), base
         self._values[:, first - base :][:, : kept.shape[1]] = kept
 
+    def zeros_like(self) -> SampleBuffer:
+        """Return an unwritten buffer of the same size, at the same position."""
+        return SampleBuffer(len(self._values), self._memory, self._end, self._values.dtype.str)
+
     def copy(self, *, for_reading: bool = False) -> SampleBuffer:
         """A copy that is never written to shares the values."""
         twin = copy.copy(self)
@@ -47,11 +51,11 @@ class SampleBuffer:
 
     def save(self) -> dict[str, Any]:
         values = self.view(self._end - self._memory, self._end)
-        return {"end": self._end, "values": values.tobytes()}
+        return {"end": self._end, "series": len(values), "values": values.tobytes()}
 
     def load(self, state: dict[str, Any]) -> None:
-        """Restore a saved buffer into a new one."""
+        """Restore a saved buffer into a new one, which may have more memory and series."""
         self._end = state["end"]
         self._origin = self._base = self._end - self._memory
-        values = np.frombuffer(state["values"], self._values.dtype)
-        self._values[:, : self._memory] = values.reshape(len(self._values), -1)
+        values = np.frombuffer(state["values"], self._values.dtype).reshape(state["series"], -1)
+        self._values[: len(values), self._memory - values.shape[1] : self._memory] = values
