@@ -1,4 +1,4 @@
-"""The steps of csrc/sync and csrc/math: reading rows, the search, and whitening the noise."""
+"""The steps of csrc/sync and csrc/math: reading rows, and the search."""
 
 import ctypes
 
@@ -219,48 +219,3 @@ def test_cholesky_solves_least_squares(probe_library, rng, size):
     call("dfbe_solve_backward", matrix, size, x)
     assert_close(x, np.linalg.solve(gram, y), 1e-10)
     assert_close(energy, np.vdot(y, x), 1e-10)
-
-
-def measure_noise(new_probe, rng, poles, sps, antennas):
-    """Hand the estimator noise as its residual. Returns the noise's own correlation."""
-    p = new_probe(rows=4096, branches=sps * antennas)
-    noise = lfilter([1], np.atleast_1d(np.poly(poles)), gaussian(rng, p.rows * sps, antennas), 0)
-    units, frequency = rng.uniform(0.5, 2, p.branches), 0.031
-    rows = noise.reshape(p.rows, -1) / units
-    p.set_planes("weighted", rows.T * np.exp(-2j * np.pi * frequency * np.arange(p.rows)))
-    p.array("model.unit", p.branches)[:] = units
-    p["model.frequency"], p["extent"] = frequency, p.rows
-    for i, each in enumerate(rows.T):
-        p["branch[i].noise", i] = np.mean(np.abs(each) ** 2)
-    p.call("probe_measure_residual", sps, p.rows)
-    return p, correlation_of(noise, 2 * sps)
-
-
-def whitening_filter(p, sps):
-    taps = np.zeros(256, complex)
-    return taps[: p.call("probe_design_whitening", sps, taps, returns=ctypes.c_int) + 1]
-
-
-@pytest.mark.parametrize(("sps", "antennas"), [(1, 1), (1, 3), (2, 1), (4, 2)])
-def test_the_whitening_filter_is_the_residuals_predictor(new_probe, rng, sps, antennas):
-    poles = [0.7 * np.exp(0.6j), 0.5 * np.exp(-2j)]
-    p, expected = measure_noise(new_probe, rng, poles, sps, antennas)
-    taps = whitening_filter(p, sps)
-    correlation = p.array("colour.correlation", max(len(taps), len(expected))).copy()
-    # A few rows at the ends are left out.
-    assert_close(correlation[: len(expected)] / correlation[0], expected / expected[0], 0.01)
-    assert_close(correlation[0] / p["colour.count"], 1, 0.02)
-
-    # It may add a little white noise, which the first of the normal equations gives away.
-    assert len(taps) >= 3
-    loaded = -(correlation[1] + correlation[1 : len(taps) - 1].conj() @ taps[2:]) / taps[1]
-    assert 1 - 1e-9 <= loaded.real / correlation[0].real < 1.1
-    correlation[0] = loaded.real
-    assert_close(taps, predictor(correlation, len(taps) - 1), 1e-9)
-    assert_close(taps[:3], np.poly(poles), 0.1)
-
-
-@pytest.mark.parametrize(("sps", "antennas"), [(1, 1), (2, 2)])
-def test_white_noise_gets_no_filter(new_probe, rng, sps, antennas):
-    p, _ = measure_noise(new_probe, rng, [], sps, antennas)
-    assert len(whitening_filter(p, sps)) == 1

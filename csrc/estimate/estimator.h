@@ -12,6 +12,8 @@
  *
  *     memory.c    opening and closing
  *     window.c    the rows and symbols of a window
+ *     clicks.c    the rows that are erased
+ *     impropriety.c  the noise of real signals
  *     basis.c     the Fourier basis for a Doppler, and a fit to the observations
  *     taps.c      the fit to the rows, with the noise and the taps' powers
  *     doppler.c   the choice of the Doppler and the frequency offset
@@ -133,6 +135,9 @@ typedef struct dfbe_estimator {
 
     dfbe_model model;
     dfbe_model past; /* as the window found it */
+    /* From 0 for circular noise to 1 for noise that is all in the signal's direction. */
+    double impropriety;
+    unsigned windows, fits; /* counts, which only tell whether there has been another */
 
     /* The observations: first those of earlier windows, oldest first, then one for each interval
      * of this one that has been measured. Times count from row 0. */
@@ -151,6 +156,8 @@ typedef struct dfbe_estimator {
     dfbe_soft_symbols soft;
     dfbe_decision_sums *decisions; /* [groups] */
     dfbe_branch_rows branch[DFBE_MAX_BRANCHES];
+    unsigned char *erased[DFBE_MAX_BRANCHES]; /* [rows], from -PAST_ROWS: not 0 at a click */
+    bool has_erasures;                        /* or has had, in this window */
     dfbe_tap_layout layout;
     int interval_bits; /* the interval is 2 to this power */
     float per_interval;
@@ -176,6 +183,17 @@ typedef struct dfbe_estimator {
 static inline dfbe_lanes lanes_of(const dfbe_estimator *e)
 {
     return (dfbe_lanes){e->model.length, e->stride};
+}
+
+/* The sizes of a window's arrays. */
+static inline int dfbe_padded_rows(const dfbe_estimator *e)
+{
+    return dfbe_round_up(e->config.most_rows, GROUP) + e->margin;
+}
+
+static inline int dfbe_most_knots(const dfbe_estimator *e)
+{
+    return (e->config.most_rows + GROUP) / e->least_interval + 2;
 }
 
 static inline int intervals_in(const dfbe_estimator *e, int rows)
@@ -244,6 +262,9 @@ static inline cplx conjugate_products(const float *sums, int pitch)
 dfbe_status dfbe_estimator_open(dfbe_estimator *e, const dfbe_estimator_config *config,
                                 dfbe_error *error);
 void dfbe_estimator_close(dfbe_estimator *e);
+/* Zeros from index -`before` on. Kernels read past what they use, so all must be finite. */
+float *dfbe_new_floats(dfbe_estimator *e, int before, int after);
+planes dfbe_new_planes(dfbe_estimator *e, int before, int after);
 
 /* window.c */
 /* Starts on a window whose samples, known symbols and scrambler have been filled in, with all
@@ -255,12 +276,12 @@ void dfbe_window_derotate(dfbe_estimator *e);
 void dfbe_window_decide(dfbe_estimator *e, const dfbe_decisions *decided, int from, int to);
 /* Compares these rows with the taps' response to the soft symbols. */
 void dfbe_window_compare(dfbe_estimator *e, int from, int to);
-void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft,
+void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
                          dfbe_branch_rows *b, int from, int to);
 /* Compares a branch's rows before `to` with the pilots alone, into e->spare. Branch 0 comes first.
  */
 void dfbe_compare_pilots(dfbe_estimator *e, int branch, int to);
-/* Lowers the weight of groups whose residual is far above the noise. */
+/* Erases clicks, and lowers the weight of groups whose residual is still far above the noise. */
 void dfbe_window_distrust(dfbe_estimator *e, int from, int to);
 /* Finds whether other symbols adjoin ours, on the sides asked for. Returns whether that is news. */
 bool dfbe_window_review_edges(dfbe_estimator *e, bool before, bool after);
@@ -271,6 +292,23 @@ bool dfbe_is_buried(const dfbe_estimator *e, int branch, int group);
 bool dfbe_is_silent(const dfbe_estimator *e, int branch, int group);
 /* A group's residual over what the noise and the taps' errors lead one to expect. */
 double dfbe_excess(const dfbe_estimator *e, int group);
+
+/* clicks.c */
+/* Zeroes the large clicks among samples that should have this mean power, and marks them unless
+ * `erased` is NULL. Returns whether there were any. A vector past the samples is read. */
+bool dfbe_blank(const dfbe_row_kernels *kernels, planes samples, int from, int to, double power,
+                unsigned char *erased);
+/* The same for a new window's received samples. */
+void dfbe_blank_window(dfbe_estimator *e);
+/* Erases the compared rows whose residual is a click, and restores those whose is not. Returns
+ * whether there were any of either. */
+bool dfbe_review_clicks(dfbe_estimator *e, int from, int to);
+/* Keeps symbols that have lost most of their SINR from counting against their group's fit. */
+void dfbe_excuse_erasures(dfbe_estimator *e, const dfbe_decisions *decided, int from, int to);
+
+/* impropriety.c */
+/* Estimates it from the compared rows before `rows`. */
+void dfbe_learn_impropriety(dfbe_estimator *e, int rows);
 
 /* basis.c */
 /* The first observation that is recent and sharp enough to be used at this Doppler. */

@@ -37,6 +37,9 @@ typedef struct dfbe_residual_sums {
     float spare;     /* so that the sums are written in one piece */
 } dfbe_residual_sums;
 
+/* The most that one symbol adds to a group's error: that of a guess at random. */
+#define ERROR_LIMIT 2.0f
+
 /* Sums over the data symbols of a group. */
 typedef struct dfbe_decision_sums {
     float count;
@@ -140,6 +143,13 @@ typedef struct dfbe_row_kernels {
      * before `fitted` had an influence. */
     void (*leave_one_out)(const dfbe_branch_rows *b, int interval, const float *extra, int fitted,
                           int from, int to, float *scale, planes pull);
+    /* The complex sum of conj(a) b over the rows before `to`. */
+    void (*inner)(planes a, planes b, int to, float *sum);
+    /* sum = first plus `count` others, each times its complex weight. */
+    void (*combine)(planes first, const planes *others, const float *weights, int count, int from,
+                    int to, planes sum);
+    /* The first row whose value has more than this power, or `to`. Any rows will do. */
+    int (*next_above)(planes values, float power, int from, int to);
 } dfbe_row_kernels;
 
 /* The functions of a basis are 1, cos x, sin x, cos 2x, sin 2x and so on. */

@@ -22,8 +22,7 @@ enum {
     MOST_INTERVALS = 416
 };
 
-/* Zeros from index -`before` on. Kernels read past what they use, so all must be finite. */
-static float *floats(dfbe_estimator *e, int before, int after)
+float *dfbe_new_floats(dfbe_estimator *e, int before, int after)
 {
     float *start = dfbe_arena_zeros(&e->memory, (size_t)(before + after + GROUP), sizeof(float));
     return start ? start + before : NULL;
@@ -38,55 +37,56 @@ static double *doubles(dfbe_estimator *e, int count, int width)
  * would compete for a small part of the cache. */
 static int odd_lines(int count) { return dfbe_round_up(count, DOUBLE_LANES) | DOUBLE_LANES; }
 
-static planes new_planes(dfbe_estimator *e, int before, int after)
+planes dfbe_new_planes(dfbe_estimator *e, int before, int after)
 {
-    const planes both = {floats(e, before, after), floats(e, before, after)};
+    const planes both = {dfbe_new_floats(e, before, after), dfbe_new_floats(e, before, after)};
     return both;
 }
 
 static void allocate_symbols(dfbe_estimator *e, dfbe_soft_symbols *s, int rows)
 {
-    s->mean = new_planes(e, e->margin, rows);
-    s->variance = floats(e, e->margin, rows);
+    s->mean = dfbe_new_planes(e, e->margin, rows);
+    s->variance = dfbe_new_floats(e, e->margin, rows);
     /* A group's last symbol comes first, and starts a cache line. */
-    s->reversed = floats(e, 2 * (rows + GROUP - 1), 2 * e->margin + GROUP);
-    s->turned = floats(e, 2 * (rows + GROUP - 1), 2 * e->margin + GROUP);
+    s->reversed = dfbe_new_floats(e, 2 * (rows + GROUP - 1), 2 * e->margin + GROUP);
+    s->turned = dfbe_new_floats(e, 2 * (rows + GROUP - 1), 2 * e->margin + GROUP);
 }
 
 static void allocate_residual(dfbe_estimator *e, dfbe_branch_rows *b, int rows)
 {
-    b->predicted = new_planes(e, 0, rows);
-    b->residual = new_planes(e, 0, rows);
-    b->weighted = new_planes(e, 0, rows);
-    b->certainty = floats(e, 0, rows);
-    b->weight = floats(e, 0, rows);
-    b->trust = floats(e, 0, rows / GROUP);
+    b->predicted = dfbe_new_planes(e, 0, rows);
+    b->residual = dfbe_new_planes(e, PAST_ROWS, rows);
+    b->weighted = dfbe_new_planes(e, PAST_ROWS, rows);
+    b->certainty = dfbe_new_floats(e, 0, rows);
+    b->weight = dfbe_new_floats(e, 0, rows);
+    b->trust = dfbe_new_floats(e, 0, rows / GROUP);
     b->sums = dfbe_arena_zeros(&e->memory, (size_t)rows / GROUP, sizeof *b->sums);
 }
 
 static void allocate(dfbe_estimator *e)
 {
-    const int rows = dfbe_round_up(e->config.most_rows, GROUP) + e->margin, groups = rows / GROUP;
-    const int knots = (e->config.most_rows + GROUP) / e->least_interval + 2,
-              points = MOST_HISTORY + knots;
+    const int rows = dfbe_padded_rows(e), groups = rows / GROUP;
+    const int knots = dfbe_most_knots(e), points = MOST_HISTORY + knots;
     const int pitch = 2 * e->stride, stride = e->stride;
     allocate_symbols(e, &e->soft, rows);
     allocate_symbols(e, &e->pilots, rows);
-    e->pilots.known = e->soft.known = floats(e, 2 * e->margin, 2 * rows);
+    e->pilots.known = e->soft.known = dfbe_new_floats(e, 2 * e->margin, 2 * rows);
     if (e->config.scrambled)
-        e->pilots.scrambler = e->soft.scrambler = floats(e, 2 * e->margin, 2 * rows);
+        e->pilots.scrambler = e->soft.scrambler = dfbe_new_floats(e, 2 * e->margin, 2 * rows);
     e->decisions = dfbe_arena_zeros(&e->memory, (size_t)groups, sizeof *e->decisions);
     e->times = doubles(e, points, 1);
     e->widths = doubles(e, points, 1);
     for (int i = 0; i < e->config.branches; i++) {
         dfbe_branch_rows *b = &e->branch[i];
-        b->received = new_planes(e, PAST_ROWS, rows);
-        b->samples = new_planes(e, 0, rows);
+        b->received = dfbe_new_planes(e, PAST_ROWS, rows);
+        b->samples = dfbe_new_planes(e, PAST_ROWS, rows);
+        unsigned char *erased = dfbe_arena_zeros(&e->memory, (size_t)(PAST_ROWS + rows), 1);
+        e->erased[i] = erased ? erased + PAST_ROWS : NULL;
         allocate_residual(e, b, rows);
-        b->knots = floats(e, 0, knots * pitch);
-        b->variances = floats(e, 0, knots * pitch);
-        b->tap_power = floats(e, 0, knots);
-        b->error_power = floats(e, 0, knots + GROUP);
+        b->knots = dfbe_new_floats(e, 0, knots * pitch);
+        b->variances = dfbe_new_floats(e, 0, knots * pitch);
+        b->tap_power = dfbe_new_floats(e, 0, knots);
+        b->error_power = dfbe_new_floats(e, 0, knots + GROUP);
         dfbe_branch_taps *t = &e->taps[i];
         t->past_power = doubles(e, 1, stride);
         t->mean_power = doubles(e, 1, stride);
@@ -96,9 +96,9 @@ static void allocate(dfbe_estimator *e)
         t->coefficients = doubles(e, 2 * MOST_FUNCTIONS, stride);
     }
     allocate_residual(e, &e->spare, rows);
-    e->deviation = floats(e, 1, groups + 1);
-    e->level = floats(e, 1, groups + 1);
-    e->gain_variance = floats(e, 0, groups);
+    e->deviation = dfbe_new_floats(e, 1, groups + 1);
+    e->level = dfbe_new_floats(e, 1, groups + 1);
+    e->gain_variance = dfbe_new_floats(e, 0, groups);
     e->filtered = doubles(e, groups, 1);
     e->series = doubles(e, groups, 8);
 
@@ -118,9 +118,9 @@ static void allocate(dfbe_estimator *e)
         e->work[i] = doubles(e, 2 * MOST_FUNCTIONS, stride);
     /* The search for further taps looks at all delays, in intervals of at least a group. */
     const int wide = dfbe_round_up(2 * e->config.bound, GROUP);
-    e->sums = floats(e, 0, dfbe_max(4 * knots * pitch, 6 * groups * wide));
-    e->direction = floats(e, 0, knots * pitch);
-    e->response = new_planes(e, 0, rows);
+    e->sums = dfbe_new_floats(e, 0, dfbe_max(4 * knots * pitch, 6 * groups * wide));
+    e->direction = dfbe_new_floats(e, 0, knots * pitch);
+    e->response = dfbe_new_planes(e, 0, rows);
 }
 
 static void copy_points(dfbe_estimator *e, const double *given)
@@ -165,7 +165,7 @@ dfbe_status dfbe_estimator_open(dfbe_estimator *e, const dfbe_estimator_config *
         e->least_interval *= 2;
     allocate(e);
     e->points.count = config->point_count;
-    e->points.value = new_planes(e, 0, config->point_count);
+    e->points.value = dfbe_new_planes(e, 0, config->point_count);
     if (e->memory.out_of_memory) {
         dfbe_estimator_close(e);
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for the channel estimator");

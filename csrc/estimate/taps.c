@@ -35,7 +35,7 @@ double dfbe_total_snr(const dfbe_estimator *e)
 /* The next point is then four deviations of the noise from the boundary, or less. */
 bool dfbe_is_noisy(const dfbe_estimator *e)
 {
-    return dfbe_total_snr(e) * e->points.least_square < 32;
+    return dfbe_total_snr(e) * e->points.least_square < 32 * (1 + e->impropriety);
 }
 
 /* Noise 50 dB below the distance between points changes no decision. Below that, the model's own
@@ -294,6 +294,7 @@ void dfbe_fit(dfbe_estimator *e, int extent, double tolerance)
         learn_noise(e, i, learn_powers(e, i));
     }
     e->has_fitted = true;
+    e->fits++;
     dfbe_share_noise(e);
 }
 

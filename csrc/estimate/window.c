@@ -21,6 +21,11 @@ void dfbe_window_decide(dfbe_estimator *e, const dfbe_decisions *decided, int fr
     mark_foreign(e, &e->soft, from, to);
     for (int group = dfbe_max(from, 0) / GROUP; !decided && group < to / GROUP; group++)
         e->decisions[group] = (dfbe_decision_sums){0};
+    if (decided && e->has_erasures)
+        dfbe_excuse_erasures(e, decided, from, to);
+    /* The errors are counted as those of circular noise that does the same harm. */
+    for (int group = from / GROUP; decided && e->impropriety > 0 && group < to / GROUP; group++)
+        e->decisions[group].error *= (float)(1 + e->impropriety);
 }
 
 void dfbe_window_derotate(dfbe_estimator *e)
@@ -42,15 +47,17 @@ void dfbe_window_start(dfbe_estimator *e, int rows, int first_valid, int end_val
     e->information = 0;
     e->observations = e->remembered;
     e->past = e->model;
+    e->windows++;
     for (int i = 0; i < e->config.branches; i++)
         for (int group = 0; group < rows / GROUP; group++)
             e->branch[i].trust[group] = 1;
+    dfbe_blank_window(e);
     dfbe_window_decide(e, NULL, -e->margin, rows);
     dfbe_gain_start(e);
     dfbe_window_derotate(e);
 }
 
-void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft,
+void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
                          dfbe_branch_rows *b, int from, int to)
 {
     DFBE_ASSERT(from % GROUP == 0 && to % GROUP == 0 && 0 <= from && to <= e->rows);
@@ -60,6 +67,9 @@ void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft,
         b->certainty[n] = 0;
     for (int n = dfbe_max(e->end_valid, from); n < to; n++)
         b->certainty[n] = 0;
+    if (e->has_erasures)
+        for (int n = from; n < to; n++)
+            b->certainty[n] = e->erased[branch][n] ? 0 : b->certainty[n];
     kernels->convolve(soft, e->layout, b->knots, from, to, b->predicted);
     kernels->subtract(b, from, to);
 }
@@ -67,7 +77,7 @@ void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft,
 void dfbe_window_compare(dfbe_estimator *e, int from, int to)
 {
     for (int i = 0; i < e->config.branches; i++)
-        dfbe_branch_compare(e, &e->soft, &e->branch[i], from, to);
+        dfbe_branch_compare(e, &e->soft, i, &e->branch[i], from, to);
 }
 
 void dfbe_compare_pilots(dfbe_estimator *e, int branch, int to)
@@ -81,7 +91,7 @@ void dfbe_compare_pilots(dfbe_estimator *e, int branch, int to)
     e->spare.knots = b->knots;
     e->spare.variances = b->variances;
     e->spare.noise = b->noise;
-    dfbe_branch_compare(e, &e->pilots, &e->spare, 0, to);
+    dfbe_branch_compare(e, &e->pilots, branch, &e->spare, 0, to);
 }
 
 void dfbe_taps_at(const dfbe_estimator *e, int branch, int row, cplx *taps)
@@ -163,6 +173,7 @@ static int next_suspect(const dfbe_estimator *e, int branch, int group, int end)
 void dfbe_window_distrust(dfbe_estimator *e, int from, int to)
 {
     const int end = to / GROUP;
+    dfbe_review_clicks(e, from, to);
     for (int i = 0; i < e->config.branches; i++)
         for (int group = from / GROUP; (group = next_suspect(e, i, group, end)) < end; group++) {
             dfbe_branch_rows *b = &e->branch[i];
@@ -187,6 +198,8 @@ static double evidence_of_neighbours(const dfbe_estimator *e, int edge, int sign
         const dfbe_branch_rows *b = &e->branch[i];
         for (int n = dfbe_max(first, e->first_valid);
              n < dfbe_min(first + length, dfbe_min(e->end_valid, e->extent)); n++) {
+            if (e->erased[i][n])
+                continue;
             const float *tap = b->knots + n / e->layout.interval * e->layout.pitch;
             double alone = b->noise + dfbe_tap_error(e, i, n), others = 0;
             for (int l = 0; l < length; l++) {

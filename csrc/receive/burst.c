@@ -1,16 +1,11 @@
 /* A frame goes through the demodulator from its first pilots to its end. Data that lies far before
- * them is reached by running backwards from there. If the noise turns out to be coloured, the frame
- * is decided once more behind a whitening filter, and the better decisions are kept. */
+ * them is reached by running backwards from there. */
 #include "burst.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-#include "../sync/whitening.h"
 #include "channel_log.h"
-
-/* A frame with less doubt than this has nothing to gain from being decided again. */
-#define NO_DOUBT 1e-4
 
 enum {
     /* With no length given, this many taps are used at most, out of the delays that the estimator
@@ -29,22 +24,15 @@ enum {
 struct dfbe_burst_receiver {
     dfbe_frame_plan plan;
     dfbe_engine settings;
-    dfbe_demodulator all_phases;
-    dfbe_demodulator *one_phase; /* with several samples per symbol */
-    double *errors; /* [hops + 1]: the mean squared error of the decisions kept, by their first
-                       symbol */
-    int most_taps;  /* behind a whitening filter */
+    dfbe_demodulator demodulator;
+    int most_taps;
     int first_pilot;
 
     /* The frame in hand. */
-    dfbe_demodulator *demodulator;
     dfbe_burst *burst;
-    double doubt;
     dfbe_channel_log log;
-    dfbe_noise_colour colour;
     int64_t origin;           /* the sample that rows count from */
     const dfbe_passage *rest; /* as the demodulator moves it along */
-    bool describes;           /* whether this run is the one that the channel is taken from */
     int below;                /* results are wanted for the symbols before this one */
 };
 
@@ -53,13 +41,13 @@ static int spread_of(const dfbe_frame_plan *plan)
     return plan->config.channel_length ? plan->config.channel_length - 1 : 2 * UNKNOWN_CORE;
 }
 
-static dfbe_status open_demodulator(dfbe_burst_receiver *r, dfbe_demodulator *d, int phases,
-                                    dfbe_error *error)
+static dfbe_status open_demodulator(dfbe_burst_receiver *r, dfbe_error *error)
 {
+    dfbe_demodulator *d = &r->demodulator;
     const dfbe_frame_plan *plan = &r->plan;
     const int length = plan->config.channel_length,
               bound = length ? r->most_taps + 2 * SLIDE : FOUND_BOUND;
-    const dfbe_estimator_config estimation = {.branches = phases * plan->config.branches,
+    const dfbe_estimator_config estimation = {.branches = plan->sps * plan->config.branches,
                                               .antennas = plan->config.branches,
                                               .bound = bound,
                                               .most_taps = r->most_taps,
@@ -84,18 +72,10 @@ static dfbe_status open_receiver(dfbe_burst_receiver *r, dfbe_error *error)
     dfbe_status status = dfbe_engine_describe(&r->settings, &config, error);
     if (status)
         return status;
-    const int wanted = !length ? MOST_FOUND_TAPS : plan->sps > 1 ? length + WHITENING_SPAN : length;
-    r->most_taps = dfbe_max(dfbe_affordable_taps(&r->settings, wanted), length);
+    r->most_taps = length ? length : dfbe_affordable_taps(&r->settings, MOST_FOUND_TAPS);
     while (!dfbe_is_pilot(plan->known, r->first_pilot))
         r->first_pilot++;
-    r->errors =
-        dfbe_allocate(&r->settings, (size_t)plan->count / WINDOW_HOP + 2, sizeof *r->errors);
-    if (plan->sps > 1)
-        r->one_phase = dfbe_arena_zeros(&r->settings.memory, 1, sizeof *r->one_phase);
-    if (r->settings.memory.out_of_memory)
-        return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a receiver");
-    status = open_demodulator(r, &r->all_phases, plan->sps, error);
-    return status || !r->one_phase ? status : open_demodulator(r, r->one_phase, 1, error);
+    return open_demodulator(r, error);
 }
 
 dfbe_status dfbe_burst_receiver_create(const dfbe_frame_plan *plan, dfbe_burst_receiver **receiver,
@@ -118,9 +98,7 @@ void dfbe_burst_receiver_destroy(dfbe_burst_receiver *r)
     if (!r)
         return;
     dfbe_log_clear(&r->log);
-    dfbe_demodulator_close(&r->all_phases);
-    if (r->one_phase)
-        dfbe_demodulator_close(r->one_phase);
+    dfbe_demodulator_close(&r->demodulator);
     dfbe_engine_close(&r->settings);
     free(r);
 }
@@ -131,31 +109,13 @@ static dfbe_placement placement(const dfbe_burst_receiver *r, const dfbe_passage
                             (int)((p->source.origin - r->origin) / r->plan.sps), p->step};
 }
 
-/* Whether a delivery is to be kept. A later run's is if it fits at least about as well: on the
- * same noise, the errors of equally good runs differ by a percent. */
-static bool is_improvement(dfbe_burst_receiver *r, const dfbe_delivery *delivery,
-                           dfbe_placement place)
-{
-    const dfbe_estimator *e = &r->demodulator->estimator;
-    const int groups = dfbe_round_up(delivery->count, GROUP) / GROUP;
-    const double error = dfbe_decision_error(e, 0, groups);
-    double *kept = &r->errors[place.step > 0 ? 1 + place.symbol / WINDOW_HOP : 0];
-    if (!r->describes && (error > 1.01 * *kept || !delivery->believed[groups / 2]))
-        return false;
-    r->doubt += dfbe_doubt(e, groups * GROUP);
-    *kept = error;
-    return true;
-}
-
 static void take_results(void *context, const dfbe_delivery *delivery)
 {
     dfbe_burst_receiver *r = context;
-    const dfbe_estimator *e = &r->demodulator->estimator;
+    const dfbe_estimator *e = &r->demodulator.estimator;
     const dfbe_placement place = placement(r, r->rest);
     const int bits = r->settings.alphabet.bits;
     const float scale = (float)r->settings.alphabet.scale;
-    if (!is_improvement(r, delivery, place))
-        return;
     for (int i = 0, k = place.symbol; i < delivery->count; i++, k += place.step) {
         if (k >= r->below || !isnan(r->plan.known[2 * k]))
             continue;
@@ -166,18 +126,14 @@ static void take_results(void *context, const dfbe_delivery *delivery)
         for (int bit = 0; bit < bits; bit++)
             r->burst->llr[at * (size_t)bits + (size_t)bit] = delivery->llr[i * bits + bit];
     }
-    if (!r->describes)
-        return;
     dfbe_log_window(&r->log, e, delivery, place, delivery->count == r->rest->symbols);
-    if (place.step > 0 && delivery->believed[(delivery->count - 1) / GROUP])
-        dfbe_measure_residual(&r->colour, e, r->plan.sps, delivery->count);
 }
 
 /* Runs from a symbol to one end of the frame. `source` starts at that symbol's first row. Returns
  * the row, counted from the origin, of the estimator's first delay for symbol 0. */
 static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int step, bool floating)
 {
-    dfbe_demodulator *d = r->demodulator;
+    dfbe_demodulator *d = &r->demodulator;
     const dfbe_frame_plan *plan = &r->plan;
     const int symbols = step > 0 ? plan->count - symbol : symbol + 1;
     dfbe_passage rest = {.source = source,
@@ -201,7 +157,7 @@ static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int 
 
 static void run_frame(dfbe_burst_receiver *r, dfbe_source source, int slack)
 {
-    dfbe_demodulator *d = r->demodulator;
+    dfbe_demodulator *d = &r->demodulator;
     const dfbe_frame_plan *plan = &r->plan;
     const int start = r->first_pilot > MOST_LEADING_DATA ? r->first_pilot : 0;
     dfbe_search *search = &d->search;
@@ -226,30 +182,6 @@ static void run_frame(dfbe_burst_receiver *r, dfbe_source source, int slack)
     run_from(r, source, pilot, -1, false);
 }
 
-/* Decides the frame again if its noise is coloured. */
-static void whiten(dfbe_burst_receiver *r, dfbe_source source)
-{
-    const dfbe_frame_plan *plan = &r->plan;
-    const int slack = dfbe_min(2, plan->slack);
-    cplx filter[MOST_WHITENING_TAPS];
-    dfbe_source whitened = dfbe_source_from(source, r->burst->start / plan->sps - slack / 2);
-    whitened.filter = filter;
-    whitened.order = dfbe_design_whitening(&r->colour, plan->sps, filter);
-    if (!whitened.order)
-        return;
-    r->describes = false;
-    r->all_phases.estimator.config.most_taps = r->most_taps;
-    run_frame(r, whitened, slack);
-    /* Behind a matched filter, a phase that is timed well for a lone path holds all there is to
-     * know, and the others only add taps to estimate. Such a path's peak has about 1 / sps of the
-     * energy. */
-    if (r->one_phase && r->log.peak_share * plan->sps > 0.8) {
-        source.origin += r->burst->start - slack / 2 * plan->sps;
-        r->demodulator = r->one_phase;
-        run_frame(r, source, slack);
-    }
-}
-
 dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
                                dfbe_precision precision, int64_t count, int64_t first, int64_t last,
                                dfbe_burst *burst, dfbe_error *error)
@@ -264,23 +196,13 @@ dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
                           .sps = plan->sps,
                           .origin = first};
     dfbe_log_clear(&r->log);
-    r->colour = (dfbe_noise_colour){0};
     r->burst = burst;
     r->origin = first;
-    r->describes = true;
-    r->doubt = 0;
-    r->demodulator = &r->all_phases;
-    r->all_phases.estimator.config.most_taps = length ? length : r->most_taps;
-    memset(r->errors, 0, ((size_t)plan->count / WINDOW_HOP + 2) * sizeof *r->errors);
     run_frame(r, source, slack);
     if (!r->log.memory.out_of_memory)
         dfbe_log_sum_up(&r->log, length, plan->sps, burst);
     if (r->log.memory.out_of_memory)
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a burst's channel");
-
-    /* At one sample per symbol, a given length is taken to describe the channel in white noise. */
-    if ((plan->sps > 1 || !length) && r->doubt > NO_DOUBT)
-        whiten(r, source);
     burst->start += first;
     burst->taps_start += first;
     return DFBE_OK;

@@ -6,6 +6,13 @@
 /* Taps count as steady over a job if what that ignores is this share of the noise: 0.2 dB. */
 #define STEADY 0.05
 
+enum {
+    /* A whitening filter may lengthen a trellis up to so many transitions for each symbol. */
+    WHITENED_TRANSITIONS = 4096,
+    /* Each finds the greatest of the clicks that lie close together. */
+    MOST_CLICK_ROUNDS = 3
+};
+
 static float *floats(dfbe_estimator *e, int before, int rows, int width)
 {
     /* Not zeroed: most of the room is for more taps than are ever used. */
@@ -25,14 +32,39 @@ static dfbe_decisions new_decisions(dfbe_estimator *e, int rows)
                             reals + 2 * count + e->margin};
 }
 
+/* The estimator's lengths, and then those that only a whitening filter leads to. */
+static int next_length(const dfbe_detector *d, int length)
+{
+    dfbe_estimator_config config = d->estimator->config;
+    if (length >= config.most_taps)
+        config.most_taps = d->longest_whitened;
+    return dfbe_usable_length(&config, length + 1);
+}
+
+static dfbe_status find_longest_whitened(dfbe_detector *d, dfbe_config config, dfbe_error *error)
+{
+    dfbe_engine settings;
+    config.channel_length = 1;
+    const dfbe_status status = dfbe_engine_describe(&settings, &config, error);
+    if (status)
+        return status;
+    int *longest = &d->longest_whitened;
+    *longest = dfbe_min(d->estimator->config.most_taps + dfbe_most_lag(config.branches),
+                        DFBE_MAX_CHANNEL_LENGTH);
+    while (settings.method->features & USES_TRELLIS &&
+           pow(config.point_count, *longest) > WHITENED_TRANSITIONS)
+        --*longest;
+    dfbe_engine_close(&settings);
+    return DFBE_OK;
+}
+
 static dfbe_status open_engines(dfbe_detector *d, dfbe_engine *engines, dfbe_config config,
                                 dfbe_error *error)
 {
     dfbe_status status = DFBE_OK;
     config.channel_length = 0;
     for (int i = 0; i < d->length_count && !status; i++) {
-        config.channel_length =
-            dfbe_usable_length(&d->estimator->config, config.channel_length + 1);
+        config.channel_length = next_length(d, config.channel_length);
         status = dfbe_engine_open(&engines[i], &config, 0, error);
     }
     return status;
@@ -42,11 +74,15 @@ dfbe_status dfbe_detector_open(dfbe_detector *d, dfbe_estimator *e, const dfbe_c
                                dfbe_error *error)
 {
     *d = (dfbe_detector){.estimator = e};
-    for (int length = 0; length < e->config.most_taps; d->length_count++)
-        length = dfbe_usable_length(&e->config, length + 1);
+    dfbe_status status = find_longest_whitened(d, *config, error);
+    if (status)
+        return status;
+    const int longest = dfbe_max(d->longest_whitened, e->config.most_taps);
+    for (int length = 0; length < longest; d->length_count++)
+        length = next_length(d, length);
+    dfbe_whitening_init(&d->whitening, e, longest);
     const bool same = strcmp(config->method, TENTATIVE_METHOD) == 0;
-    const int rows = dfbe_round_up(e->config.most_rows, GROUP) + e->margin,
-              branches = config->branches;
+    const int rows = dfbe_padded_rows(e), branches = config->branches;
     d->tentative = dfbe_arena_zeros(&e->memory, (size_t)d->length_count, sizeof(dfbe_engine));
     d->final = same ? d->tentative
                     : dfbe_arena_zeros(&e->memory, (size_t)d->length_count, sizeof(dfbe_engine));
@@ -54,14 +90,14 @@ dfbe_status dfbe_detector_open(dfbe_detector *d, dfbe_estimator *e, const dfbe_c
     d->result = new_decisions(e, rows);
     d->llr = floats(e, e->margin, rows, (int)ceil(log2(config->point_count)));
     d->samples = floats(e, e->margin, rows, 2 * branches);
-    d->taps = floats(e, e->margin, rows, 2 * branches * e->config.most_taps);
+    d->taps = floats(e, e->margin, rows, 2 * branches * longest);
     d->plane_size = rows;
     d->scale = floats(e, 0, rows, branches);
     d->pull = (planes){floats(e, 0, rows, branches), floats(e, 0, rows, branches)};
     d->extra = floats(e, 0, rows / GROUP, 1);
     if (e->memory.out_of_memory)
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for the equalizer's workspace");
-    const dfbe_status status = open_engines(d, d->final, *config, error);
+    status = open_engines(d, d->final, *config, error);
     if (status || same)
         return status;
     dfbe_config tentative = *config;
@@ -80,14 +116,43 @@ void dfbe_detector_close(dfbe_detector *d)
     }
 }
 
-static dfbe_engine *engine_for(const dfbe_detector *d, dfbe_engine *engines)
+/* The first engine that has room for so many taps. */
+static dfbe_engine *engine_for(const dfbe_detector *d, dfbe_engine *engines, int length)
 {
     int i = 0;
-    while (engines[i].config.channel_length < d->estimator->model.length)
+    while (engines[i].config.channel_length < length)
         i++;
-    DFBE_ASSERT(i < d->length_count &&
-                engines[i].config.channel_length == d->estimator->model.length);
+    DFBE_ASSERT(i < d->length_count);
+    (void)d;
     return &engines[i];
+}
+
+static bool is_whitened(const dfbe_detector *d) { return d->branch == d->whitening.branch; }
+
+/* Chooses between the estimator's rows and the whitened ones. Taps that have grown since the filter
+ * was designed may leave no room for it. */
+static void choose_rows(dfbe_detector *d)
+{
+    const dfbe_estimator *e = d->estimator;
+    const int order = d->whitening.order, length = e->model.length + order;
+    d->branch = e->branch;
+    d->layout = e->layout;
+    if (order == 0 || (order > 0 && length <= d->longest_whitened)) {
+        d->branch = d->whitening.branch;
+        d->layout.length = engine_for(d, d->tentative, length)->config.channel_length;
+    }
+}
+
+/* The signal's power in a branch of those rows, near a row that has been written. */
+static double signal_power(const dfbe_detector *d, int branch, int row)
+{
+    if (!is_whitened(d))
+        return dfbe_signal_power(d->estimator, branch);
+    const float *taps = d->branch[branch].knots + knot_of(d->estimator, row) * d->layout.pitch;
+    double sum = 0;
+    for (int l = 0; l < 2 * d->layout.length; l++)
+        sum += taps[l] * taps[l];
+    return sum;
 }
 
 /* The last row with samples, plus one. */
@@ -98,15 +163,16 @@ static int end_of_rows(const dfbe_estimator *e) { return dfbe_min(e->rows, e->en
 static bool is_steady(dfbe_detector *d, int from, int to)
 {
     const dfbe_estimator *e = d->estimator;
-    const int interval = e->layout.interval, pitch = e->layout.pitch;
+    const int interval = e->layout.interval, pitch = d->layout.pitch;
     /* A job's taps are those of its middle, and its look-ahead matters for about a channel's
      * length. */
-    const double reach = (d->share / 2.0 + e->model.length) / interval;
-    if (e->soft.scrambler || from < e->first_valid || to > end_of_rows(e))
+    const double reach = (d->share / 2.0 + d->layout.length) / interval;
+    if (e->soft.scrambler || from < e->first_valid || to > end_of_rows(e) || e->has_erasures ||
+        (is_whitened(d) && dfbe_has_gaps(&d->whitening, from)))
         return false;
     for (int i = 0; i < e->config.branches; i++) {
-        const dfbe_branch_rows *b = &e->branch[i];
-        const double power = dfbe_signal_power(e, i);
+        const dfbe_branch_rows *b = &d->branch[i];
+        const double power = signal_power(d, i, from);
         double error = 0, change = 0;
         for (int group = from / GROUP; group <= (to - 1) / GROUP; group++) {
             if (b->trust[group] < 1)
@@ -116,7 +182,7 @@ static bool is_steady(dfbe_detector *d, int from, int to)
         for (int k = knot_of(e, from); k <= knot_of(e, to - 1); k++) {
             const float *left = b->knots + k * pitch;
             double sum = 0;
-            for (int l = 0; l < 2 * e->model.length; l++)
+            for (int l = 0; l < 2 * d->layout.length; l++)
                 sum += (left[pitch + l] - left[l]) * (left[pitch + l] - left[l]);
             change = greater(sum, change);
             error = greater(greater(b->error_power[k], b->error_power[k + 1]), error);
@@ -124,7 +190,7 @@ static bool is_steady(dfbe_detector *d, int from, int to)
         change *= reach * reach / 3;
         if (change + error / 4 > STEADY * b->noise)
             return false;
-        d->noise[i] = (float)(b->noise + error / 2 + change);
+        d->noise[i] = (float)((b->noise + error / 2 + change) * (1 + e->impropriety));
     }
     return true;
 }
@@ -132,20 +198,19 @@ static bool is_steady(dfbe_detector *d, int from, int to)
 static void write_steady_rows(dfbe_detector *d, int from, int to)
 {
     const dfbe_estimator *e = d->estimator;
-    const int interval = e->layout.interval, pitch = e->layout.pitch, width = 2 * e->model.length;
+    const int interval = e->layout.interval, pitch = d->layout.pitch, width = 2 * d->layout.length;
     float *taps = d->taps;
     for (int k = d->from; k < d->to; k += d->share) {
-        const int row =
-            dfbe_min(k + e->model.first + (d->share + e->model.length) / 2, e->rows - 1);
+        const int row = dfbe_min(k + e->model.first + (d->share + d->layout.length) / 2, to - 1);
         const float place = (float)(row & (interval - 1)) * e->per_interval;
         for (int i = 0; i < e->config.branches; i++, taps += width) {
-            const float *left = e->branch[i].knots + knot_of(e, row) * pitch;
+            const float *left = d->branch[i].knots + knot_of(e, row) * pitch;
             for (int l = 0; l < width; l++)
                 taps[l] = left[l] + place * (left[pitch + l] - left[l]);
         }
     }
     for (int i = 0; i < e->config.branches; i++)
-        e->row_kernels->join(&e->branch[i], e->config.branches, NULL, from, to, d->samples + 2 * i);
+        e->row_kernels->join(&d->branch[i], e->config.branches, NULL, from, to, d->samples + 2 * i);
 }
 
 /* Each row is weighted for unit noise, and its taps leave out the row's own influence, so that a
@@ -155,25 +220,31 @@ static void write_weighted_rows(dfbe_detector *d, int from, int to)
     dfbe_estimator *e = d->estimator;
     const int branches = e->config.branches, first = from / GROUP * GROUP,
               end = dfbe_round_up(to, GROUP);
+    const bool has_gaps = is_whitened(d) && dfbe_has_gaps(&d->whitening, from);
     for (int i = 0; i < branches; i++) {
-        const dfbe_branch_rows *b = &e->branch[i];
-        const double power = dfbe_signal_power(e, i);
+        const dfbe_branch_rows *b = &d->branch[i];
+        const double power = signal_power(d, i, from);
         float *scale = d->scale + i * d->plane_size;
         for (int group = first / GROUP; group < end / GROUP; group++)
             d->extra[group] = (float)(e->gain_variance[group] * power);
         e->row_kernels->leave_one_out(b, e->layout.interval, d->extra, e->extent, first, end, scale,
                                       planes_from(d->pull, i * d->plane_size));
+        if (has_gaps)
+            dfbe_weigh_gaps(&d->whitening, i, from, to, scale);
+        for (int n = from; n < to && e->has_erasures; n++)
+            scale[n] = e->erased[i][n] ? 0 : scale[n];
         e->row_kernels->join(b, branches, scale, from, to, d->samples + 2 * i);
-        d->noise[i] = 1;
+        d->noise[i] = (float)(1 + e->impropriety);
     }
-    e->row_kernels->write_taps(&e->soft, e->layout, e->branch, branches, d->scale, d->pull,
+    e->row_kernels->write_taps(&e->soft, d->layout, d->branch, branches, d->scale, d->pull,
                                d->plane_size, from, to, d->taps);
+    for (int i = 0; i < branches && has_gaps; i++)
+        dfbe_mend_gaps(&d->whitening, i, from, to, d->scale + i * d->plane_size, d->taps);
 }
 
 static void clear_rows(dfbe_detector *d, int from, int to)
 {
-    const ptrdiff_t width = 2 * d->estimator->config.branches,
-                    taps = width * d->estimator->model.length;
+    const ptrdiff_t width = 2 * d->estimator->config.branches, taps = width * d->layout.length;
     if (from >= to)
         return;
     memset(d->samples + from * width, 0, (size_t)((to - from) * width) * sizeof(float));
@@ -185,14 +256,19 @@ static void clear_rows(dfbe_detector *d, int from, int to)
 static void write_rows(dfbe_detector *d, int from)
 {
     const dfbe_estimator *e = d->estimator;
-    const dfbe_engine *tentative = engine_for(d, d->tentative), *final = engine_for(d, d->final);
-    const int first = e->model.first, length = e->model.length, lanes = tentative->target->lanes;
+    const dfbe_engine *tentative = engine_for(d, d->tentative, d->layout.length),
+                      *final = engine_for(d, d->final, d->layout.length);
+    const int first = e->model.first, length = d->layout.length, lanes = tentative->target->lanes;
     const int lookahead = dfbe_max(tentative->plan.lookahead, final->plan.lookahead);
     const int begin = dfbe_max(from + first, e->first_valid);
     const int end = dfbe_max(dfbe_min(d->to + first + lookahead, end_of_rows(e)), begin);
     /* Shorter jobs would only repeat their look-ahead. */
     d->share = dfbe_max((d->to - d->from + lanes - 1) / lanes, dfbe_max(GROUP, length) / 2);
     d->share = dfbe_min(d->share, dfbe_min(tentative->plan.segment, final->plan.segment));
+    if (is_whitened(d) && begin < end) {
+        dfbe_whiten_rows(&d->whitening, length, begin, end);
+        d->layout = d->whitening.layout;
+    }
     d->steady =
         d->from == from && !final->plan.history && is_steady(d, from + first, d->to + first);
     if (d->steady)
@@ -216,7 +292,7 @@ static void run(dfbe_detector *d, dfbe_engine *engine, int to, bool continues, i
                 const dfbe_decisions *results, bool with_llr)
 {
     dfbe_estimator *e = d->estimator;
-    const int length = e->model.length, first = e->model.first, margin = e->margin;
+    const int length = d->layout.length, first = e->model.first, margin = e->margin;
     const size_t *size = engine->row_size;
     engine->output =
         (dfbe_output){.indices = results->indices - margin,
@@ -264,33 +340,33 @@ static void run(dfbe_detector *d, dfbe_engine *engine, int to, bool continues, i
 void dfbe_detect(dfbe_detector *d, int from, int to, bool continues, int pilots_end, bool with_llr)
 {
     DFBE_ASSERT(0 <= from && from < to && to <= d->estimator->rows);
+    dfbe_review_noise(d);
+    choose_rows(d);
     /* Undecided symbols that reach the first rows are decided along, from those rows alone. */
-    d->from = continues ? from : from - (d->estimator->model.length - 1);
+    d->from = continues ? from : from - (d->layout.length - 1);
     d->to = to;
     d->continues = continues;
     d->has_llr = with_llr;
-    write_rows(d, from);
-    run(d, engine_for(d, d->tentative), to, continues, pilots_end, &d->decided, with_llr);
+    int rounds = 0;
+    do {
+        write_rows(d, from);
+        run(d, engine_for(d, d->tentative, d->layout.length), to, continues, pilots_end,
+            &d->decided, with_llr);
+    } while (rounds++ < MOST_CLICK_ROUNDS && dfbe_finds_clicks(d, from));
 }
 
 const dfbe_decisions *dfbe_detect_final(dfbe_detector *d, int to, int pilots_end, bool with_llr)
 {
     DFBE_ASSERT(d->from <= 0 && to <= d->to);
-    dfbe_engine *final = engine_for(d, d->final);
+    dfbe_engine *final = engine_for(d, d->final, d->layout.length);
     const bool own_llr =
         with_llr && d->final != d->tentative && final->method->features & GIVES_LLR;
     /* All of the jobs are run again, since the last one's end bears on its results. */
     if (with_llr && !own_llr && !d->has_llr)
-        run(d, engine_for(d, d->tentative), d->to, d->continues, pilots_end, &d->result, true);
+        run(d, engine_for(d, d->tentative, d->layout.length), d->to, d->continues, pilots_end,
+            &d->result, true);
     if (d->final == d->tentative)
         return &d->decided;
     run(d, final, to, d->continues, pilots_end, &d->result, own_llr);
     return &d->result;
 }
-
-void dfbe_detector_restart(dfbe_detector *d) { (void)d; }
-void dfbe_detector_settle(dfbe_detector *d, int count, bool lost)
-{
-    (void)d, (void)count, (void)lost;
-}
-void dfbe_detector_archive(dfbe_detector *d, dfbe_archive *archive) { (void)d, (void)archive; }

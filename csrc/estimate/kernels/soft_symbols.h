@@ -8,8 +8,6 @@
 /* The decision came from a search that also saw later samples, which the estimate took for noise.
  * So it is given this many nats more, and never fewer than the nearest point. */
 #define SEARCH_CREDIT 1.25f
-/* The most that one symbol adds to a group's error: that of a guess at random. */
-#define ERROR_LIMIT 2.0f
 
 typedef struct soft_symbol {
     cvec mean;

@@ -12,7 +12,6 @@ typedef struct probe {
     dfbe_doppler_choice choice;
     dfbe_source source;
     dfbe_search search;
-    dfbe_noise_colour colour;
 } probe;
 
 probe *probe_open(const char *isa, const double *points, int point_count, int branches, int bound,
@@ -141,8 +140,6 @@ const void *probe_find(const probe *p, const char *name, int i, int j, char *kin
     NUMBER(p, search.evidence);
     NUMBER(p, search.guesses[j].delay);
     NUMBER(p, search.guesses[j].frequency);
-    ARRAY(p, colour.correlation);
-    NUMBER(p, colour.count);
     return NULL;
 }
 
@@ -228,16 +225,6 @@ void probe_search(probe *p, const float *known, int count, int first, int delays
     s->core = core;
     s->expected = expected;
     dfbe_search_run(s, &p->source, known, count);
-}
-
-void probe_measure_residual(probe *p, int sps, int rows)
-{
-    dfbe_measure_residual(&p->colour, &p->estimator, sps, rows);
-}
-
-int probe_design_whitening(probe *p, int sps, cplx *filter)
-{
-    return dfbe_design_whitening(&p->colour, sps, filter);
 }
 
 double probe_levinson_step(const cplx *correlation, int order, double error, cplx *filter)
