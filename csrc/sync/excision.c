@@ -24,6 +24,7 @@ enum {
     ROWS_PER_TAP = 6,  /* with fewer, the predictor follows the frame */
     SEGMENT = 2048,    /* the most symbols to a predictor, and from one periodogram to the next */
     BINS = 256,        /* of a periodogram, in which a tone 8 dB down stands out */
+    CONFIRMATIONS = 3, /* further periodograms beside one that is peaked */
     FEWEST_BINS = 64,  /* fewer cannot tell a line from the colour of multipath */
     CELL = 16,         /* the symbols over which the power is averaged */
     CLEANING_FITS = 2, /* each gains about 15 dB on the clicks */
@@ -43,12 +44,13 @@ enum {
 
 static double peak_of(dfbe_excerpt s)
 {
-    double re = 0, im = 0;
-    for (int n = 0; n < s.count; n++) {
-        re = greater(re, fabs(s.values[n].re));
-        im = greater(im, fabs(s.values[n].im));
+    double peak = DBL_MIN;
+    for (int n = 0; n < s.count; n += 2) { /* in pairs, which halves the chain of comparisons */
+        const cplx a = s.values[n], b = s.values[dfbe_min(n + 1, s.count - 1)];
+        peak = greater(peak,
+                       greater(greater(fabs(a.re), fabs(a.im)), greater(fabs(b.re), fabs(b.im))));
     }
-    return greater(greater(re, im), DBL_MIN);
+    return peak;
 }
 
 static cplx symbol_sum(dfbe_excerpt s, int symbol, double gain)
@@ -75,8 +77,8 @@ static double robust_level(const double *powers, int count)
     return MEAN_OVER_GEOMETRIC * mean;
 }
 
-/* Whether a spectrum has more colour than multipath gives to a frame. The limits are passed by
- * about one periodogram in a thousand of Rayleigh channels with no noise. */
+/* Whether a spectrum has more colour than multipath gives to a frame. That is a line with 8% of
+ * the power, a sixteenth of the band with 45%, or a mean 6 dB above the typical level. */
 static bool is_peaked(const double *powers, int bins)
 {
     double sums[2 * BINS + 1] = {0}; /* running, twice round */
@@ -94,6 +96,19 @@ static bool is_peaked(const double *powers, int bins)
     return total > 4 * bins * robust_level(powers, bins);
 }
 
+static void add_periodogram(dfbe_excerpt s, double gain, int first, int bins, double *powers)
+{
+    cplx x[BINS];
+    const double step = 2.0 / bins;
+    for (int k = 0; k < bins; k++) {
+        const double time = (k + 0.5) * step - 1, parabola = 1 - time * time;
+        x[k] = z_scale(symbol_sum(s, first + k, gain), parabola * parabola); /* close to Hann's */
+    }
+    dfbe_fft(x, bins, -1);
+    for (int k = 0; k < bins; k++)
+        powers[k] += z_norm(x[k]);
+}
+
 static bool is_coloured(dfbe_excerpt s, double gain)
 {
     const int symbols = s.count / s.sps;
@@ -102,18 +117,17 @@ static bool is_coloured(dfbe_excerpt s, double gain)
     int bins = BINS;
     while (bins > symbols)
         bins /= 2;
-    const int gaps = (symbols - bins) / SEGMENT + 1;
+    const int last = symbols - bins, gaps = last / SEGMENT + 1;
     for (int look = 0; look <= gaps; look++) {
-        const int first = (int)((int64_t)(symbols - bins) * look / gaps);
-        cplx x[BINS];
-        double powers[BINS];
-        for (int k = 0; k < bins; k++) {
-            const double parabola = 4.0 * (k + 0.5) * (bins - k - 0.5) / (bins * bins);
-            x[k] = z_scale(symbol_sum(s, first + k, gain), parabola * parabola);
-        }
-        dfbe_fft(x, bins, -1);
-        for (int k = 0; k < bins; k++)
-            powers[k] = z_norm(x[k]);
+        const int first = (int)((int64_t)last * look / gaps);
+        double powers[BINS] = {0};
+        add_periodogram(s, gain, first, bins, powers);
+        if (!is_peaked(powers, bins))
+            continue;
+        /* A peak that is there by chance does not last. */
+        const int step = dfbe_min(bins, last / (2 * CONFIRMATIONS)) * (first > last / 2 ? -1 : 1);
+        for (int i = 1; i <= CONFIRMATIONS; i++)
+            add_periodogram(s, gain, first + i * step, bins, powers);
         if (is_peaked(powers, bins))
             return true;
     }

@@ -13,7 +13,7 @@ ones. Such a frame gets a second score from its first pieces alone.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -42,10 +42,14 @@ class Peaks(NamedTuple):
     cfos: Array
 
 
+_Use: TypeAlias = tuple[int, int]  # a piece's template and time
+
+
 class _Tally(NamedTuple):
     """A score that adds up some of the pieces."""
 
-    uses: list[tuple[int, int]]  # the template and time of each
+    uses: list[_Use]
+    absent: list[_Use]  # these are subtracted
     thresholds: dict[int, float]  # by the width of the window
     weight: float  # gives a frame the score that all the pieces would
 
@@ -65,6 +69,8 @@ class Correlator:
         How many pieces add up to a score.
     series
         The scores of a start: one for each tally and trial offset.
+    lead
+        How far past a chunk the starts lie that it says anything of.
     """
 
     def __init__(
@@ -102,11 +108,13 @@ class Correlator:
         ]
         self._tallies: list[_Tally] = []
         heights = []
-        for uses in filter(None, [self._uses, _early(self._uses)]):
-            used = [templates[template] for template, _ in uses]
+        early, before = _early(self._uses)
+        for uses, absent in [(self._uses, []), (early, before)][: 1 + bool(early)]:
+            used = [templates[template] for template, _ in uses + absent]
             thresholds = {width: _threshold(used, antennas, width, rate) for width in widths}
-            heights.append(sum(map(len, used)) / thresholds[widths[-1]])
-            self._tallies.append(_Tally(uses, thresholds, max(heights[0] / heights[-1], 1)))
+            heights.append(sum(map(len, used[: len(uses)])) / thresholds[widths[-1]])
+            self._tallies.append(_Tally(uses, absent, thresholds, max(heights[0] / heights[-1], 1)))
+        self.lead = max([0, *(-time * sps for _, time in before)])
         self.series = len(self._tallies) * bins
 
     def excess(self, samples: Array, position: int, valid: range) -> Array:
@@ -129,13 +137,14 @@ class Correlator:
         """Add to `scores` what the pieces that begin in one chunk say of their frames' starts."""
         sps, hop = self._sps, self.hop
         latest = self._uses[-1][1] * sps
-        view = scores.view(position - latest, position + hop)
+        view = scores.view(position - latest, position + hop + self.lead)
         bins = len(self.cfos)
         for i, tally in enumerate(self._tallies):
-            for template, time in tally.uses:
-                begin = latest - time * sps
-                target = view[i * bins : (i + 1) * bins, begin : begin + hop]
-                target += excess[template]
+            for uses, operation in (tally.uses, np.add), (tally.absent, np.subtract):
+                for template, time in uses:
+                    begin = latest - time * sps
+                    target = view[i * bins : (i + 1) * bins, begin : begin + hop]
+                    operation(target, excess[template], out=target)
 
     def _correlate(self, samples: Array) -> Array:
         """Return each template's normalized power, less 1: (templates, cfos, hop)."""
@@ -244,16 +253,25 @@ def _threshold(templates: list[Array], antennas: int, width: int, rate: float) -
     return pieces * float((1 - rest) * samples - width)
 
 
-def _early(uses: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Return the pieces that hardly drift and do not recur later, if others may drift too far."""
-    drifts = [max_drift(time - uses[0][1]) for _, time in uses]
-    if drifts[-1] < _WIDEST // 2:
-        return []
-    late = {use[0] for use, drift in zip(uses, drifts, strict=True) if drift > _WIDEST // 4}
-    return [use for use in uses if use[0] not in late]
+def _early(uses: list[_Use]) -> tuple[list[_Use], list[_Use]]:
+    """Return pieces that mark a frame's start and hardly drift, if others may drift too far.
+
+    They are those that do not recur later. If all do, the start is where they begin to, and the
+    second list has the places before it at which they must be absent.
+    """
+    first, origin = uses[0]
+    if max_drift(uses[-1][1] - origin) < _WIDEST // 2:
+        return [], []
+    early = [use for use in uses if max_drift(use[1] - origin) <= _WIDEST // 4]
+    late = {template for template, _ in uses[len(early) :]}
+    if unique := [use for use in early if use[0] not in late]:
+        return unique, []
+    end = max(time for template, time in early if template == first)
+    present = [use for use in early if use[1] < end]
+    return present, [(template, time - (end - origin)) for template, time in present]
 
 
-def _choose(pilots: Pilots) -> tuple[list[Array], list[tuple[int, int]]]:
+def _choose(pilots: Pilots) -> tuple[list[Array], list[_Use]]:
     """Return templates of unit energy, and the template and time of each piece, in time order."""
     pieces = cut(pilots.times, pilots.piece)
     energies = [float(np.sum(np.abs(pilots.known[piece]) ** 2)) for piece in pieces]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dfbe._demodulator import max_drift
 from dfbe._frame import Frame
 from dfbe._receiver.correlator import CONTEXT, Correlator
 from dfbe._receiver.drift import DriftSearch
@@ -49,7 +50,7 @@ class Plan:
     Attributes
     ----------
     length, sent, first_data
-        The frame's length, that without its closing guard, and the place of its first data.
+        The frame's length, that without its closing guard, and the latest place of its first data.
     spacing
         The least distance between two frames' starts, if the clock is true.
     lag
@@ -83,7 +84,7 @@ class Plan:
         self.verifier = Verifier(models, sps, bins, real_data, drift, count)
 
         self.length, self.sent = count * sps, options.sent() * sps
-        self.first_data = int(is_data.argmax()) * sps
+        self.first_data = (int(is_data.argmax()) + max_drift(drift.first)) * sps
         # From one frame to the next the strongest path may change, but frames never share a probe.
         jitter = min(max(length or REACH, USUAL_PRECURSORS) + 2, max(pilots.run // 2 + 1, 4))
         self.spacing = (count - min(jitter, count // 2)) * sps

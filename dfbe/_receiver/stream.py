@@ -45,7 +45,9 @@ class Stream:
         extra = correlator.hop + correlator.overlap + 2 * (CONTEXT + REACH) * sps
         self._memory = max(plan.lag + self._patience + self._margin, LEAST_SYMBOLS * sps) + extra
         self._samples = SampleBuffer(options.branches, self._memory, 0, "<c16")
-        self._scores = SampleBuffer(correlator.series, plan.lag + extra, self._position, "<f4")
+        self._scores = SampleBuffer(
+            correlator.series, plan.lag + correlator.lead + extra, self._position, "<f4"
+        )
         self._conditioning: Conditioning | None = None  # while any sample kept is disturbed
 
     def process(self, block: Array) -> list[Burst]:
