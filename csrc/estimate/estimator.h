@@ -253,6 +253,13 @@ static inline double expected_rows(const dfbe_estimator *e, int branch, int grou
     return symbols >= 0 && e->decisions[symbols].count > 0 ? sums->rows : sums->certainty;
 }
 
+/* Whether a group's residual is mostly that of undecided symbols. Unlike noise, they are not
+ * Gaussian, and further branches do not average them out. */
+static inline bool dfbe_is_mostly_undecided(const dfbe_residual_sums *sums)
+{
+    return sums->rows < 0.4f * sums->certainty;
+}
+
 /* The sum of conj(symbol) residual, from one tap's sums of the correlate kernel. */
 static inline cplx conjugate_products(const float *sums, int pitch)
 {

@@ -62,7 +62,9 @@ double dfbe_phase_noise(const dfbe_model *model) { return rate_of(model->phase_n
 
 static double slope_variance(const dfbe_estimator *e, walk w)
 {
-    return w.sway * (dfbe_gain_sways(&e->past) ? SLOPE_AGE : UNFOLLOWED_SLOPE_AGE);
+    /* The offset that a window starts from is as good as its source, whatever is assumed next. */
+    const double followed = walks[e->past.phase_noise.hypothesis].sway;
+    return followed > 0 ? greater(w.sway, followed) * SLOPE_AGE : w.sway * UNFOLLOWED_SLOPE_AGE;
 }
 
 /* A preamble is too short to rule out phase noise that would slip the phase right behind it. So
@@ -198,14 +200,46 @@ bool dfbe_gain_is_suspect(const dfbe_estimator *e, int extent)
 
 static double group_mean(const float *value) { return (value[-1] + 6 * value[0] + value[1]) / 8; }
 
+/* Noise that is densest in the signal's band, as behind a matched filter, disturbs a gain more than
+ * its power says. The level does not wander, so its scatter shows by how much. */
+static void allow_for_colour(measurement *all, int groups)
+{
+    double sum = 2, count = 2; /* as if two steps had been as expected */
+    for (const measurement *m = all + 1; m < all + groups; m++) {
+        const double step = m->value[LEVEL] - m[-1].value[LEVEL];
+        const double variance = m->variance + m[-1].variance;
+        if (variance < 0.5 / STRONG) {
+            sum += lesser(step * step / variance, STEP);
+            count++;
+        }
+    }
+    /* White noise passes 1 by this much in one window of twenty. */
+    const double excess = sum / count - 3 / sqrt(count);
+    for (int group = 0; group < groups && excess > 1; group++)
+        all[group].variance *= excess;
+}
+
+static bool is_undecided(const dfbe_estimator *e, int group)
+{
+    dfbe_residual_sums total = {0};
+    for (int i = 0; i < e->config.branches; i++) {
+        total.rows += e->branch[i].sums[group].rows;
+        total.certainty += e->branch[i].sums[group].certainty;
+    }
+    return dfbe_is_mostly_undecided(&total);
+}
+
 static measurement *measure(dfbe_estimator *e, int groups)
 {
     measurement *all = (measurement *)e->series;
     for (int group = 0; group < groups; group++) {
         cplx pull;
-        const double precision = group_sums(e, group, &pull) + 1e-9;
+        double precision = group_sums(e, group, &pull) + 1e-9;
         cplx error = z_make(bounded(pull.re / precision, -WEAK_RANGE, WEAK_RANGE),
                             bounded(pull.im / precision, -WEAK_RANGE, WEAK_RANGE));
+        /* Such a group can look like a step of the gain. */
+        if (is_undecided(e, group))
+            precision = lesser(precision / e->config.branches, STRONG);
         /* A weak measurement is left linear, since its angle would be far from Gaussian. */
         if (precision > STRONG)
             error = z_make(log(bounded(z_norm(z_make(1 + error.re, error.im)), 0.25, 4)) / 2,
@@ -214,6 +248,7 @@ static measurement *measure(dfbe_estimator *e, int groups)
         all[group].value[LEVEL] = group_mean(e->level + group) + error.re;
         all[group].variance = 0.5 / precision;
     }
+    allow_for_colour(all, groups);
     return all;
 }
 
@@ -248,7 +283,8 @@ static double filter(const dfbe_estimator *e, measurement *all, int groups, int 
                                  w.rate * GROUP / 2;
     /* The slope counts in a group's rows. */
     const double sway = w.sway * GROUP * GROUP * GROUP;
-    double slope = 0, covariance = 0, unsure_slope = slope_variance(e, w) * GROUP * GROUP;
+    double slope = 0, covariance = 0,
+           unsure_slope = (part == PHASE) * slope_variance(e, w) * GROUP * GROUP;
     double squares = 0, logarithm = 0, product = 1, earlier[2] = {0, 0};
     for (int group = 0; group < groups; group++) {
         measurement *m = &all[group];

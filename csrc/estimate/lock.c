@@ -186,12 +186,13 @@ static void sum_pilots(dfbe_lock *lock, dfbe_estimator *e, int groups, bool has_
         lock->pilots[group] = (dfbe_pilot_sums){0};
     for (int i = 0; i < e->config.branches && has_pilots; i++) {
         dfbe_compare_pilots(e, i, groups * GROUP);
-        const double per_noise = 1 / (double)e->branch[i].noise;
         /* The symbols before row 0 are decisions, however well they pass for pilots. */
         const int first =
             e->model.age > 0 ? (e->model.first + e->model.length + GROUP - 2) / GROUP : 0;
         for (int group = first; group < groups; group++) {
             const dfbe_residual_sums *s = &e->spare.sums[group];
+            const double per_noise = 1 / (double)e->branch[i].noise /
+                                     (dfbe_is_mostly_undecided(s) ? e->config.branches : 1);
             const dfbe_pilot_sums more = {
                 z_scale(z_make(s->signal + s->cross[0], s->cross[1]), per_noise),
                 s->signal * per_noise, s->certainty, s->residual / reference_of(e, i)};

@@ -5,9 +5,9 @@
  * are looked for at a start, when the noise rises, and otherwise ever more rarely.
  *
  * Without a lock there is no residual, and a line in the samples may be the signal's: that of a
- * mean, of a repeating training or of a constant payload. So lines that are found blindly at a start
- * must also be there during the known symbols. If those have lines of their own, only the search's
- * evidence can tell.
+ * mean, of a repeating training or of a constant payload. So lines that are found blindly at a
+ * start must also be there during the known symbols. If those have lines of their own, only the
+ * search's evidence can tell.
  */
 #include "demodulator.h"
 
@@ -258,7 +258,8 @@ void dfbe_search_without_lines(dfbe_demodulator *d)
         return;
     while (first + run < s->count && dfbe_is_pilot(s->known, first + run))
         run++;
-    /* At the earliest delay, the rows of the first known symbols hold none of the data after them. */
+    /* At the earliest delay, the rows of the first known symbols hold none of the data after them.
+     */
     const dfbe_source source = dfbe_source_from(s->source, s->first + s->spread + first);
     const int rows = dfbe_min(s->count - first + s->delays - 2 * s->spread, MOST_BLIND_ROWS);
     const dfbe_faults before = c->faults;

@@ -362,8 +362,10 @@ static bool is_narrow(const double *power, int size, int peak, double lobe)
     return below > reach;
 }
 
-/* Returns whether a peak away from the first `known` lines is one, and gives it in cycles per row. */
-static bool find_peak(dfbe_canceller *c, const polynomials *p, int known, double share, double *frequency)
+/* Returns whether a peak away from the first `known` lines is one, and gives it in cycles per row.
+ */
+static bool find_peak(dfbe_canceller *c, const polynomials *p, int known, double share,
+                      double *frequency)
 {
     const dfbe_residual *r = &c->residual;
     int size = 2 * FEWEST_ROWS, peak = 0;
@@ -424,8 +426,8 @@ bool dfbe_find_lines(dfbe_canceller *c, double share)
     if (!design(r, &p))
         return false;
     dfbe_canceller_advance(c, r->time);
-    for (int tries = MOST_LINES - f->line_count; tries && find_peak(c, &p, f->line_count, share, &frequency);
-         tries--) {
+    for (int tries = MOST_LINES - f->line_count;
+         tries && find_peak(c, &p, f->line_count, share, &frequency); tries--) {
         dfbe_line line = {.frequency = frequency / r->row_time};
         outcome o = {true, false};
         for (int i = 0; i < NEWTON_STEPS && o.changed && !o.faded; i++)
