@@ -17,14 +17,20 @@
 /* The same for the residual. Its level may hold the errors that the click has caused. */
 #define CLICK_OVER_LEVEL 5.0f
 #define CLICK_OVER_NOISE 13.0
-/* An erased row is restored if its residual is no more than this many times the noise. */
-#define RESTORED 5.0
+/* Decisions absorb much of a small click, and spread the rest over the rows around it. Where those
+ * hold so many noise variances too much, each that has this much of its own is put on trial. */
+#define SUSPICIOUS 9.0
+#define TRIAL_OVER_NOISE 3.0
+/* It is a click if the decisions without it miss it by about the nats that a click in 100 rows
+ * costs, and by so many times what they leave too much around it. */
+#define CONVICTED 9.0
+#define DOMINANT 3.0
+/* Wrong decisions hardly leave more in a row than so many squared distances between points. */
+#define BEYOND_ERRORS 2.0
+/* A click is restored if its residual has fallen to so many times the noise. */
+#define RESTORED 7.0
 
-enum {
-    SIDE = 2 * GROUP, /* rows, of which a run of clicks may take a quarter */
-    BLANKED = 1,
-    SUSPECTED = 2
-};
+enum { SIDE = 2 * GROUP }; /* rows, of which a run of clicks may take a quarter */
 
 static float power_at(planes values, int n)
 {
@@ -47,44 +53,45 @@ static bool stands_out(planes values, const float *weights, int n, int from, int
            is_mostly_below(values, weights, n + 1, dfbe_min(n + 1 + SIDE, to), level);
 }
 
-bool dfbe_blank(const dfbe_row_kernels *kernels, planes samples, int from, int to, double power,
-                unsigned char *erased)
+/* Zeroes the large clicks among samples that should have this mean power, and marks them unless
+ * `states` is NULL. Returns whether there were any. */
+static bool blank(const dfbe_row_kernels *kernels, planes samples, int from, int to, double power,
+                  unsigned char *states)
 {
     const float least = (float)lesser(LOUD_OVER_MODEL * power, 1e30);
     bool any = false;
-    for (int n = from; to - from >= SIDE && (n = kernels->next_above(samples, least, n, to)) < to;
-         n++)
+    for (int n = from;
+         to - from >= SIDE / 4 && (n = kernels->next_above(samples, least, n, to)) < to; n++)
         if (stands_out(samples, NULL, n, from, to, power_at(samples, n) / LOUD_OVER_LEVEL)) {
             samples.re[n] = samples.im[n] = 0;
-            if (erased)
-                erased[n] = BLANKED;
+            if (states)
+                states[n] = ROW_BLANKED;
             any = true;
         }
     return any;
+}
+
+void dfbe_blank_rows(const dfbe_row_kernels *kernels, planes samples, int rows)
+{
+    /* A great click hides lesser ones in the mean. */
+    float power;
+    do {
+        power = 0;
+        for (int n = 0; n < rows; n++)
+            power += power_at(samples, n);
+    } while (blank(kernels, samples, 0, rows, power / (2.0 * rows), NULL));
 }
 
 void dfbe_blank_window(dfbe_estimator *e)
 {
     const double energy = 1 + z_norm(z_make(e->points.mean[0], e->points.mean[1]));
     for (int i = 0; i < e->config.branches && e->has_erasures; i++)
-        memset(e->erased[i] - PAST_ROWS, 0, (size_t)(PAST_ROWS + dfbe_padded_rows(e)));
+        memset(e->row_state[i] - PAST_ROWS, 0, (size_t)(PAST_ROWS + dfbe_padded_rows(e)));
     e->has_erasures = false;
     for (int i = 0; i < e->config.branches; i++)
-        e->has_erasures |= dfbe_blank(
+        e->has_erasures |= blank(
             e->row_kernels, e->branch[i].received, e->first_valid ? e->first_valid : -e->past_rows,
-            e->end_valid, dfbe_signal_power(e, i) * energy + e->model.noise[i], e->erased[i]);
-}
-
-/* Whether a row has the greatest residual within the channel's reach. The others may be the doing
- * of decisions that it has misled. */
-static bool is_peak(const dfbe_estimator *e, const dfbe_branch_rows *b, int row, int from, int to)
-{
-    const int reach = dfbe_min(e->model.length, GROUP);
-    const float power = b->certainty[row] * power_at(b->residual, row);
-    for (int n = dfbe_max(row - reach, from); n < dfbe_min(row + reach + 1, to); n++)
-        if (b->certainty[n] * power_at(b->residual, n) > 2 * power)
-            return false;
-    return true;
+            e->end_valid, dfbe_signal_power(e, i) * energy + e->model.noise[i], e->row_state[i]);
 }
 
 static double expected_power(const dfbe_estimator *e, int branch, int row)
@@ -93,23 +100,108 @@ static double expected_power(const dfbe_estimator *e, int branch, int row)
            2 * e->gain_variance[row / GROUP] * e->branch[branch].tap_power[knot_of(e, row)];
 }
 
-static bool review_branch(dfbe_estimator *e, int branch, int from, int to)
+/* The power of what is undecided in a row. */
+static double undecided_power(const dfbe_estimator *e, int branch, int row)
+{
+    const float *taps = e->branch[branch].knots + knot_of(e, row) * e->layout.pitch;
+    double sum = 0;
+    for (int l = 0; l < e->model.length; l++)
+        sum += z_norm(z_make(taps[2 * l], taps[2 * l + 1])) *
+               e->soft.variance[row - e->model.first - l];
+    return sum;
+}
+
+/* A row's residual, less where its symbols are undecided. Doubt alone does not lower it, since a
+ * click causes that. */
+static float surprise_at(const dfbe_estimator *e, const dfbe_branch_rows *b, int row)
+{
+    const float certainty = b->certainty[row];
+    const bool decided = certainty * (b->noise + 0.5f * b->tap_power[knot_of(e, row)]) > b->noise;
+    return power_at(b->residual, row) * (decided ? 1 : certainty);
+}
+
+/* The rows that errors reach from a row. */
+typedef struct surroundings {
+    double excess;   /* their residual beyond the noise */
+    double greatest; /* of those that may yet be tried */
+    bool has_trial;
+} surroundings;
+
+static surroundings around(const dfbe_estimator *e, int branch, int row, int from, int to)
+{
+    const dfbe_branch_rows *b = &e->branch[branch];
+    const int reach = dfbe_min(e->model.length + 1, GROUP);
+    surroundings s = {0, 0, false};
+    for (int n = dfbe_max(row - reach, from); n < dfbe_min(row + reach + 1, to); n++) {
+        if (n == row || b->certainty[n] == 0)
+            continue;
+        const double power = surprise_at(e, b, n);
+        s.excess += power - b->noise;
+        if (e->row_state[branch][n] != ROW_ACQUITTED)
+            s.greatest = greater(power, s.greatest);
+        s.has_trial |= e->row_state[branch][n] == ROW_ON_TRIAL;
+    }
+    return s;
+}
+
+static bool is_beyond_errors(const dfbe_estimator *e, int branch, int row, double power)
+{
+    return power >
+           BEYOND_ERRORS * e->points.least_square * e->branch[branch].tap_power[knot_of(e, row)];
+}
+
+static dfbe_row_state judge_erased(const dfbe_estimator *e, int branch, int row, int from, int to)
+{
+    const double power = power_at(e->branch[branch].residual, row),
+                 expected = expected_power(e, branch, row);
+    if (e->row_state[branch][row] == ROW_CLICK)
+        return power < RESTORED * expected ? ROW_ACQUITTED : ROW_CLICK;
+    return power > CONVICTED * (expected + undecided_power(e, branch, row)) &&
+                   around(e, branch, row, from, to).excess < 6 * expected + power / 20
+               ? ROW_CLICK
+               : ROW_ACQUITTED;
+}
+
+static dfbe_row_state judge_peak(const dfbe_estimator *e, int branch, int row, int from, int to,
+                                 bool trials)
+{
+    const dfbe_branch_rows *b = &e->branch[branch];
+    const dfbe_row_state state = e->row_state[branch][row];
+    const float power = surprise_at(e, b, row);
+    const double expected = expected_power(e, branch, row);
+    if (power < TRIAL_OVER_NOISE * expected)
+        return state;
+    const surroundings s = around(e, branch, row, from, to);
+    if (power < s.greatest)
+        return state;
+    if (power > CLICK_OVER_NOISE * expected &&
+        (power > DOMINANT * s.excess || is_beyond_errors(e, branch, row, power)) &&
+        stands_out(b->residual, b->certainty, row, from, to, power / CLICK_OVER_LEVEL))
+        return ROW_CLICK;
+    return trials && !s.has_trial && state == ROW_ORDINARY &&
+                   power + s.excess > SUSPICIOUS * expected &&
+                   stands_out(b->residual, b->certainty, row, from, to, power / 1.5f)
+               ? ROW_ON_TRIAL
+               : state;
+}
+
+static bool review_branch(dfbe_estimator *e, int branch, int from, int to, bool trials)
 {
     dfbe_branch_rows *b = &e->branch[branch];
-    unsigned char *erased = e->erased[branch];
-    const float least = (float)(CLICK_OVER_NOISE * b->noise);
+    unsigned char *states = e->row_state[branch];
+    const float least = (float)((trials ? TRIAL_OVER_NOISE : CLICK_OVER_NOISE) * b->noise);
     int first = to, last = -1;
     for (int n = from; n < to && e->has_erasures; n++)
-        if (erased[n] == SUSPECTED && power_at(b->residual, n) < RESTORED * b->noise) {
-            erased[n] = 0;
-            first = dfbe_min(n, first);
-            last = n;
+        if (states[n] == ROW_ON_TRIAL || states[n] == ROW_CLICK) {
+            states[n] = (unsigned char)judge_erased(e, branch, n, from, to);
+            first = states[n] == ROW_ACQUITTED ? dfbe_min(n, first) : first;
+            last = states[n] == ROW_ACQUITTED ? n : last;
         }
+    /* Erased rows have no certainty, and so are no peaks. */
     for (int n = from; (n = e->row_kernels->next_above(b->residual, least, n, to)) < to; n++) {
-        const float power = b->certainty[n] * power_at(b->residual, n);
-        if (power > CLICK_OVER_NOISE * expected_power(e, branch, n) && is_peak(e, b, n, from, to) &&
-            stands_out(b->residual, b->certainty, n, from, to, power / CLICK_OVER_LEVEL)) {
-            erased[n] = SUSPECTED;
+        const dfbe_row_state state = judge_peak(e, branch, n, from, to, trials);
+        if (state != states[n]) {
+            states[n] = (unsigned char)state;
             e->has_erasures = true;
             first = dfbe_min(n, first);
             last = dfbe_max(n, last);
@@ -121,12 +213,21 @@ static bool review_branch(dfbe_estimator *e, int branch, int from, int to)
     return last >= 0;
 }
 
-bool dfbe_review_clicks(dfbe_estimator *e, int from, int to)
+bool dfbe_review_clicks(dfbe_estimator *e, int from, int to, bool trials)
 {
     bool changed = false;
     for (int i = 0; i < e->config.branches; i++)
-        changed |= review_branch(e, i, from, to);
+        changed |= review_branch(e, i, from, to, trials);
     return changed;
+}
+
+int dfbe_count_clicks(const dfbe_estimator *e, int to)
+{
+    int count = 0;
+    for (int i = 0; i < e->config.branches && e->has_erasures; i++)
+        for (int n = 0; n < to; n++)
+            count += e->row_state[i][n] >= ROW_CLICK;
+    return count;
 }
 
 void dfbe_excuse_erasures(dfbe_estimator *e, const dfbe_decisions *decided, int from, int to)

@@ -12,6 +12,7 @@
  *
  *     memory.c    opening and closing
  *     window.c    the rows and symbols of a window
+ *     notch.c     a narrow interferer
  *     clicks.c    the rows that are erased
  *     impropriety.c  the noise of real signals
  *     basis.c     the Fourier basis for a Doppler, and a fit to the observations
@@ -50,6 +51,8 @@
 #define OUTLIER 2.5
 /* Leaving out a tap with this share of the noise's power loses 0.02 dB. */
 #define NEGLIGIBLE 0.004
+/* The most power that a notch is taken to remove, over what it leaves. */
+#define DEEPEST_NOTCH 1e4
 
 enum {
     MOST_DELAYS = DFBE_MAX_CHANNEL_LENGTH, /* the greatest bound */
@@ -61,6 +64,15 @@ enum {
     /* Hypotheses for the phase's variance per row: none, then 1e-6 in steps of 3. */
     GAIN_HYPOTHESES = 9
 };
+
+/* What a row is taken for. From ROW_ON_TRIAL on it is erased. */
+typedef enum dfbe_row_state {
+    ROW_ORDINARY,
+    ROW_ACQUITTED, /* it was on trial */
+    ROW_ON_TRIAL,  /* decisions without it will show whether it is a click */
+    ROW_CLICK,
+    ROW_BLANKED /* a click whose sample is zeroed */
+} dfbe_row_state;
 
 typedef struct dfbe_phase_noise_state {
     double variance;               /* at row 0 */
@@ -90,6 +102,13 @@ typedef struct dfbe_snapshot {
     cplx *taps;     /* [branches][length] */
     double *powers; /* scratch of the same size */
 } dfbe_snapshot;
+
+/* The prediction-error filter of a narrow interferer, the same for all branches. */
+typedef struct dfbe_notch {
+    int order; /* 0 if there is none */
+    cplx taps[PAST_ROWS + 1];
+    double depth; /* the noise with the interferer over that without */
+} dfbe_notch;
 
 typedef struct dfbe_basis {
     double doppler;
@@ -137,6 +156,7 @@ typedef struct dfbe_estimator {
     dfbe_model past; /* as the window found it */
     /* From 0 for circular noise to 1 for noise that is all in the signal's direction. */
     double impropriety;
+    dfbe_notch notch;
     unsigned windows, fits; /* counts, which only tell whether there has been another */
 
     /* The observations: first those of earlier windows, oldest first, then one for each interval
@@ -156,8 +176,8 @@ typedef struct dfbe_estimator {
     dfbe_soft_symbols soft;
     dfbe_decision_sums *decisions; /* [groups] */
     dfbe_branch_rows branch[DFBE_MAX_BRANCHES];
-    unsigned char *erased[DFBE_MAX_BRANCHES]; /* [rows], from -PAST_ROWS: not 0 at a click */
-    bool has_erasures;                        /* or has had, in this window */
+    unsigned char *row_state[DFBE_MAX_BRANCHES]; /* [rows] of dfbe_row_state, from -PAST_ROWS */
+    bool has_erasures;                           /* or any state but the first */
     dfbe_tap_layout layout;
     int interval_bits; /* the interval is 2 to this power */
     float per_interval;
@@ -175,7 +195,7 @@ typedef struct dfbe_estimator {
     double *moments, *factors, *at_points, *at_knots, *fitted, *gradient, *work[2];
     double *series; /* for the gain's smoother */
     float *sums, *direction;
-    planes response;
+    planes response, notch_work[4];
     dfbe_soft_symbols pilots;
     dfbe_branch_rows spare;
 } dfbe_estimator;
@@ -237,6 +257,11 @@ static inline bool dfbe_is_quiet(const dfbe_estimator *e, int branch, int group)
            group * GROUP >= e->model.first && (group + 1) * GROUP <= e->symbols + e->model.first;
 }
 
+static inline bool dfbe_is_erased(const dfbe_estimator *e, int branch, int row)
+{
+    return e->row_state[branch][row] >= ROW_ON_TRIAL;
+}
+
 static inline double *set_at(const dfbe_estimator *e, double *array, int index)
 {
     return array + (size_t)index * (size_t)e->stride;
@@ -278,6 +303,9 @@ void dfbe_window_decide(dfbe_estimator *e, const dfbe_decisions *decided, int fr
 void dfbe_window_compare(dfbe_estimator *e, int from, int to);
 void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
                          dfbe_branch_rows *b, int from, int to);
+/* The first step of that, which sets the prediction and the certainty. */
+void dfbe_predict_rows(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
+                       dfbe_branch_rows *b, int from, int to);
 /* Compares a branch's rows before `to` with the pilots alone, into e->spare. Branch 0 comes first.
  */
 void dfbe_compare_pilots(dfbe_estimator *e, int branch, int to);
@@ -293,16 +321,24 @@ bool dfbe_is_silent(const dfbe_estimator *e, int branch, int group);
 /* A group's residual over what the noise and the taps' errors lead one to expect. */
 double dfbe_excess(const dfbe_estimator *e, int group);
 
+/* notch.c */
+/* Replaces a notch by that for noise of this correlation, or by none. */
+void dfbe_design_notch(dfbe_notch *notch, const cplx *correlation, int order);
+/* Sets the interferer of predicted rows, and lowers their certainty by what it may miss. */
+void dfbe_interpolate_interferer(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
+                                 dfbe_branch_rows *b, int from, int to);
+void dfbe_notch_archive(dfbe_notch *notch, dfbe_archive *archive);
+
 /* clicks.c */
-/* Zeroes the large clicks among samples that should have this mean power, and marks them unless
- * `erased` is NULL. Returns whether there were any. A vector past the samples is read. */
-bool dfbe_blank(const dfbe_row_kernels *kernels, planes samples, int from, int to, double power,
-                unsigned char *erased);
-/* The same for a new window's received samples. */
+/* Zeroes the large clicks among some samples. A vector past them is read. */
+void dfbe_blank_rows(const dfbe_row_kernels *kernels, planes samples, int rows);
+/* The same for a new window's received samples, whose rows are then erased. */
 void dfbe_blank_window(dfbe_estimator *e);
-/* Erases the compared rows whose residual is a click, and restores those whose is not. Returns
- * whether there were any of either. */
-bool dfbe_review_clicks(dfbe_estimator *e, int from, int to);
+/* Erases the compared rows whose residual is a click, and restores those whose is not. With
+ * `trials`, lesser peaks are erased until the next review. Returns whether any row changed. */
+bool dfbe_review_clicks(dfbe_estimator *e, int from, int to, bool trials);
+/* How many clicks there are before a row, on all branches. */
+int dfbe_count_clicks(const dfbe_estimator *e, int to);
 /* Keeps symbols that have lost most of their SINR from counting against their group's fit. */
 void dfbe_excuse_erasures(dfbe_estimator *e, const dfbe_decisions *decided, int from, int to);
 

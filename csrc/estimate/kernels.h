@@ -50,9 +50,11 @@ typedef struct dfbe_decision_sums {
 
 /* One branch's rows, and its taps as the row kernels take them. */
 typedef struct dfbe_branch_rows {
-    planes received;  /* as they came, at about unit power */
-    planes samples;   /* without the carrier and the common gain */
-    planes predicted; /* the taps' response to the soft symbols */
+    planes received;   /* as they came, at about unit power */
+    planes samples;    /* without the carrier and the common gain */
+    planes predicted;  /* the taps' response to the soft symbols */
+    planes interferer; /* what the residual leaves out, if `has_interferer` */
+    bool has_interferer;
     planes residual;
     float *certainty; /* the noise's share of all that is unknown in a row; 0 if it is missing */
     float *trust;     /* [groups]: below 1 where the residual is far above the noise */

@@ -55,6 +55,7 @@ static void allocate_symbols(dfbe_estimator *e, dfbe_soft_symbols *s, int rows)
 static void allocate_residual(dfbe_estimator *e, dfbe_branch_rows *b, int rows)
 {
     b->predicted = dfbe_new_planes(e, 0, rows);
+    b->interferer = dfbe_new_planes(e, 0, rows);
     b->residual = dfbe_new_planes(e, PAST_ROWS, rows);
     b->weighted = dfbe_new_planes(e, PAST_ROWS, rows);
     b->certainty = dfbe_new_floats(e, 0, rows);
@@ -80,8 +81,8 @@ static void allocate(dfbe_estimator *e)
         dfbe_branch_rows *b = &e->branch[i];
         b->received = dfbe_new_planes(e, PAST_ROWS, rows);
         b->samples = dfbe_new_planes(e, PAST_ROWS, rows);
-        unsigned char *erased = dfbe_arena_zeros(&e->memory, (size_t)(PAST_ROWS + rows), 1);
-        e->erased[i] = erased ? erased + PAST_ROWS : NULL;
+        unsigned char *states = dfbe_arena_zeros(&e->memory, (size_t)(PAST_ROWS + rows), 1);
+        e->row_state[i] = states ? states + PAST_ROWS : NULL;
         allocate_residual(e, b, rows);
         b->knots = dfbe_new_floats(e, 0, knots * pitch);
         b->variances = dfbe_new_floats(e, 0, knots * pitch);
@@ -121,6 +122,8 @@ static void allocate(dfbe_estimator *e)
     e->sums = dfbe_new_floats(e, 0, dfbe_max(4 * knots * pitch, 6 * groups * wide));
     e->direction = dfbe_new_floats(e, 0, knots * pitch);
     e->response = dfbe_new_planes(e, 0, rows);
+    for (size_t i = 0; i < sizeof e->notch_work / sizeof *e->notch_work; i++)
+        e->notch_work[i] = dfbe_new_planes(e, PAST_ROWS, rows);
 }
 
 static void copy_points(dfbe_estimator *e, const double *given)

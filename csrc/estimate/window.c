@@ -30,6 +30,11 @@ void dfbe_window_decide(dfbe_estimator *e, const dfbe_decisions *decided, int fr
 
 void dfbe_window_derotate(dfbe_estimator *e)
 {
+    /* The samples may have been read again. */
+    for (int i = 0; i < e->config.branches && e->has_erasures; i++)
+        for (int n = -PAST_ROWS; n < e->rows; n++)
+            if (e->row_state[i][n] == ROW_BLANKED)
+                e->branch[i].received.re[n] = e->branch[i].received.im[n] = 0;
     for (int i = 0; i < e->config.branches; i++)
         e->row_kernels->derotate(&e->branch[i], 0, e->rows, e->model.phase, e->model.frequency,
                                  e->gain_varies ? e->deviation : NULL, e->level);
@@ -57,8 +62,8 @@ void dfbe_window_start(dfbe_estimator *e, int rows, int first_valid, int end_val
     dfbe_window_derotate(e);
 }
 
-void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
-                         dfbe_branch_rows *b, int from, int to)
+void dfbe_predict_rows(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
+                       dfbe_branch_rows *b, int from, int to)
 {
     DFBE_ASSERT(from % GROUP == 0 && to % GROUP == 0 && 0 <= from && to <= e->rows);
     const dfbe_row_kernels *kernels = e->row_kernels;
@@ -69,9 +74,18 @@ void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft,
         b->certainty[n] = 0;
     if (e->has_erasures)
         for (int n = from; n < to; n++)
-            b->certainty[n] = e->erased[branch][n] ? 0 : b->certainty[n];
+            b->certainty[n] = dfbe_is_erased(e, branch, n) ? 0 : b->certainty[n];
     kernels->convolve(soft, e->layout, b->knots, from, to, b->predicted);
-    kernels->subtract(b, from, to);
+}
+
+void dfbe_branch_compare(const dfbe_estimator *e, const dfbe_soft_symbols *soft, int branch,
+                         dfbe_branch_rows *b, int from, int to)
+{
+    dfbe_predict_rows(e, soft, branch, b, from, to);
+    b->has_interferer = e->notch.order > 0;
+    if (b->has_interferer)
+        dfbe_interpolate_interferer(e, soft, branch, b, from, to);
+    e->row_kernels->subtract(b, from, to);
 }
 
 void dfbe_window_compare(dfbe_estimator *e, int from, int to)
@@ -173,7 +187,7 @@ static int next_suspect(const dfbe_estimator *e, int branch, int group, int end)
 void dfbe_window_distrust(dfbe_estimator *e, int from, int to)
 {
     const int end = to / GROUP;
-    dfbe_review_clicks(e, from, to);
+    dfbe_review_clicks(e, from, to, false);
     for (int i = 0; i < e->config.branches; i++)
         for (int group = from / GROUP; (group = next_suspect(e, i, group, end)) < end; group++) {
             dfbe_branch_rows *b = &e->branch[i];
@@ -198,7 +212,7 @@ static double evidence_of_neighbours(const dfbe_estimator *e, int edge, int sign
         const dfbe_branch_rows *b = &e->branch[i];
         for (int n = dfbe_max(first, e->first_valid);
              n < dfbe_min(first + length, dfbe_min(e->end_valid, e->extent)); n++) {
-            if (e->erased[i][n])
+            if (dfbe_is_erased(e, i, n))
                 continue;
             const float *tap = b->knots + n / e->layout.interval * e->layout.pitch;
             double alone = b->noise + dfbe_tap_error(e, i, n), others = 0;

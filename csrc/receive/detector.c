@@ -9,8 +9,9 @@
 enum {
     /* A whitening filter may lengthen a trellis up to so many transitions for each symbol. */
     WHITENED_TRANSITIONS = 4096,
-    /* Each finds the greatest of the clicks that lie close together. */
-    MOST_CLICK_ROUNDS = 3
+    /* Each tries one row of every patch of errors. The click is among the first so many in nine
+     * of ten. */
+    MOST_CLICK_ROUNDS = 8
 };
 
 static float *floats(dfbe_estimator *e, int before, int rows, int width)
@@ -232,7 +233,7 @@ static void write_weighted_rows(dfbe_detector *d, int from, int to)
         if (has_gaps)
             dfbe_weigh_gaps(&d->whitening, i, from, to, scale);
         for (int n = from; n < to && e->has_erasures; n++)
-            scale[n] = e->erased[i][n] ? 0 : scale[n];
+            scale[n] = dfbe_is_erased(e, i, n) ? 0 : scale[n];
         e->row_kernels->join(b, branches, scale, from, to, d->samples + 2 * i);
         d->noise[i] = (float)(1 + e->impropriety);
     }
@@ -352,7 +353,8 @@ void dfbe_detect(dfbe_detector *d, int from, int to, bool continues, int pilots_
         write_rows(d, from);
         run(d, engine_for(d, d->tentative, d->layout.length), to, continues, pilots_end,
             &d->decided, with_llr);
-    } while (rounds++ < MOST_CLICK_ROUNDS && dfbe_finds_clicks(d, from));
+    } while (rounds < MOST_CLICK_ROUNDS &&
+             dfbe_finds_clicks(d, from, ++rounds < MOST_CLICK_ROUNDS));
 }
 
 const dfbe_decisions *dfbe_detect_final(dfbe_detector *d, int to, int pilots_end, bool with_llr)

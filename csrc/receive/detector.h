@@ -70,8 +70,8 @@ void dfbe_detector_restart(dfbe_detector *d);
 /* Brings the noise's model up to date for a decision. */
 void dfbe_review_noise(dfbe_detector *d);
 /* Where there have been clicks, looks for more under the decisions from symbol `from` on. Returns
- * whether they should be made again. */
-bool dfbe_finds_clicks(dfbe_detector *d, int from);
+ * whether they should be made again. `trials` are those of dfbe_review_clicks. */
+bool dfbe_finds_clicks(dfbe_detector *d, int from, bool trials);
 /* Ends a window, of which the first `count` rows are settled. */
 void dfbe_detector_settle(dfbe_detector *d, int count, bool lost);
 void dfbe_detector_archive(dfbe_detector *d, dfbe_archive *archive);

@@ -12,6 +12,7 @@
 #define HARMLESS_IF_FADING 5e4
 
 enum {
+    NOTCH_FITS = 4,         /* each leaves about a third of the taps' error */
     LONGEST_NOISE_GAP = 64, /* windows */
     /* Windows. Where clicks are rarer, the surprise that each causes is the cheaper way to it. */
     CLICK_MEMORY = 4
@@ -21,6 +22,7 @@ void dfbe_detector_restart(dfbe_detector *d)
 {
     dfbe_whitening_reset(&d->whitening);
     d->estimator->impropriety = d->reviewed_snr = 0;
+    d->estimator->notch.order = 0;
     d->review_gap = d->until_review = 1;
     d->click_windows = 0;
 }
@@ -31,14 +33,32 @@ static bool learn(dfbe_detector *d, int rows)
     dfbe_estimator *e = d->estimator;
     dfbe_whitening *w = &d->whitening;
     dfbe_learn_impropriety(e, rows);
-    if (dfbe_total_snr(e) * e->points.least_square >
-        e->config.branches * (dfbe_is_steady(e) ? HARMLESS : HARMLESS_IF_FADING)) {
+    if (!e->notch.order &&
+        dfbe_total_snr(e) * e->points.least_square >
+            e->config.branches * (dfbe_is_steady(e) ? HARMLESS : HARMLESS_IF_FADING)) {
         w->order = -1;
         return false;
     }
     dfbe_learn_whitening(w, rows,
                          dfbe_clamp(d->longest_whitened - e->model.length, 0, w->most_lag));
+    cplx correlation[PAST_ROWS + 1] = {{0, 0}};
+    if (w->order > 0)
+        dfbe_mean_correlation(w, correlation);
+    dfbe_design_notch(&e->notch, correlation, w->most_lag);
     return true;
+}
+
+/* The first fits took the interferer for noise, which left their taps too rough to decide on. */
+static void fit_beneath_notch(dfbe_detector *d)
+{
+    dfbe_estimator *e = d->estimator;
+    for (int round = 0; round < NOTCH_FITS; round++) {
+        dfbe_window_compare(e, 0, e->extent);
+        dfbe_fit(e, e->extent, 0.1);
+        learn(d, e->extent);
+    }
+    for (int i = 0; i < e->config.branches; i++)
+        e->model.reference[i] = lesser(e->model.reference[i], 1.2 * e->model.noise[i]);
 }
 
 void dfbe_review_noise(dfbe_detector *d)
@@ -46,13 +66,17 @@ void dfbe_review_noise(dfbe_detector *d)
     dfbe_estimator *e = d->estimator;
     if (d->window != e->windows && d->whitening.order >= 0)
         dfbe_resume_whitening(&d->whitening);
-    if (e->model.age == 0 && e->has_fitted && d->fit != e->fits)
+    if (e->model.age == 0 && e->has_fitted && d->fit != e->fits) {
+        const bool had_notch = e->notch.order;
         learn(d, e->extent);
+        if (e->notch.order && !had_notch)
+            fit_beneath_notch(d);
+    }
     d->window = e->windows;
     d->fit = e->fits;
 }
 
-bool dfbe_finds_clicks(dfbe_detector *d, int from)
+bool dfbe_finds_clicks(dfbe_detector *d, int from, bool trials)
 {
     dfbe_estimator *e = d->estimator;
     if (!d->click_windows && !e->has_erasures)
@@ -61,13 +85,14 @@ bool dfbe_finds_clicks(dfbe_detector *d, int from)
         dfbe_min(dfbe_round_up(d->to + e->model.first + e->model.length - 1, GROUP), e->rows);
     dfbe_window_decide(e, &d->decided, from, d->to);
     dfbe_window_compare(e, from, end);
-    return dfbe_review_clicks(e, from, end);
+    return dfbe_review_clicks(e, from, end, trials);
 }
 
 void dfbe_detector_settle(dfbe_detector *d, int count, bool lost)
 {
     const dfbe_estimator *e = d->estimator;
-    d->click_windows = e->has_erasures ? CLICK_MEMORY : dfbe_max(d->click_windows - 1, 0);
+    d->click_windows =
+        dfbe_count_clicks(e, count) ? CLICK_MEMORY : dfbe_max(d->click_windows - 1, 0);
     if (lost || count < GROUP)
         return;
     const double snr = lesser(dfbe_total_snr(e), 1e30);
@@ -94,5 +119,6 @@ void dfbe_detector_archive(dfbe_detector *d, dfbe_archive *a)
     const int lag = d->whitening.most_lag;
     dfbe_archive_array(a, e->soft.known - 2 * (e->config.bound + lag), true, 2 * (size_t)lag, 1e6,
                        false);
+    dfbe_notch_archive(&e->notch, a);
     dfbe_whitening_archive(&d->whitening, a);
 }

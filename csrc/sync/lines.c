@@ -31,6 +31,7 @@ enum {
     TERMS = 3,        /* of the polynomial */
     NEWTON_STEPS = 4, /* from a peak of the periodogram, enough for a line 60 dB above the noise */
     NEIGHBOURS = 16,  /* resolved frequencies on each side of a peak */
+    CLOSE_NEIGHBOURS = 4,
     FEWEST_ROWS = 16,
     ROWS_TO_DROP = 128 /* fewer could miss a line that is worth keeping */
 };
@@ -320,9 +321,19 @@ bool dfbe_refine_lines(dfbe_canceller *c, dfbe_update update)
     return changed;
 }
 
-/* Fills c->power with the mean of the branches' periodograms, each of which has a mean of 1. */
-static void periodogram(dfbe_canceller *c, int size)
+static int periodogram_size(const dfbe_canceller *c)
 {
+    int size = 2 * FEWEST_ROWS;
+    while (2 * size < 3 * c->residual.rows)
+        size *= 2;
+    return size;
+}
+
+/* Fills c->power with the mean of the branches' periodograms, each of which has a mean of 1.
+ * Returns the energy that this stands for. */
+static double periodogram(dfbe_canceller *c, int size)
+{
+    double total = 0;
     const dfbe_residual *r = &c->residual;
     memset(c->power, 0, (size_t)size * sizeof *c->power);
     for (int i = 0; i < c->branches; i++) {
@@ -336,7 +347,9 @@ static void periodogram(dfbe_canceller *c, int size)
         const double scale = 1 / (energy * c->branches);
         for (int k = 0; k < size; k++)
             c->power[k] += z_norm(c->spectrum[k]) * scale;
+        total += energy;
     }
+    return total;
 }
 
 /* The mean of the periodogram without its peaks. */
@@ -362,14 +375,15 @@ static bool is_narrow(const double *power, int size, int peak, double lobe)
     return below > reach;
 }
 
-/* Returns whether a peak away from the known lines is one, and gives it in cycles per row. */
-static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, double *frequency)
+/* Returns whether a peak away from the known lines is one, and gives it in cycles per row,
+ * with its power. */
+static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, double *frequency,
+                      double *height)
 {
     const dfbe_residual *r = &c->residual;
-    int size = 2 * FEWEST_ROWS, peak = 0;
-    while (2 * size < 3 * r->rows)
-        size *= 2;
-    periodogram(c, size);
+    const int size = periodogram_size(c);
+    int peak = 0;
+    const double energy = periodogram(c, size);
     double *power = c->power;
     const double lobe = size / p->span, floor = continuum(power, size);
     for (int i = 0; i < c->faults.line_count; i++) {
@@ -387,10 +401,24 @@ static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, dou
                  right = sqrt(power[(peak + 1) % size]);
     *frequency =
         remainder((peak + (right - left) / (4 * top - 2 * (left + right) + 1e-30)) / size, 1);
+    *height = power[peak] * energy;
     /* It is DC until it proves to turn. */
     if (fabs(*frequency) * p->span < 0.3)
         *frequency = 0;
     return true;
+}
+
+/* Whether a line that has been taken off leaves much power right beside it. It was then the peak of
+ * a modulated signal, which no sinusoid predicts. `peak` was its power. */
+static bool leaves_a_band(dfbe_canceller *c, const polynomials *p, double frequency, double peak)
+{
+    const int size = periodogram_size(c), middle = (int)round(frequency * size) + size,
+              reach = dfbe_min((int)(CLOSE_NEIGHBOURS * size / p->span), size / 4);
+    const double energy = periodogram(c, size);
+    double mean = 0;
+    for (int k = -reach; k <= reach; k++)
+        mean += c->power[(middle + k) % size] / (2 * reach + 1);
+    return mean > 4 * continuum(c->power, size) && 100 * mean * energy > peak;
 }
 
 /* Rows show a frequency only up to whole cycles. The sampling phases tell the rest, which matters
@@ -412,19 +440,23 @@ bool dfbe_find_lines(dfbe_canceller *c, double share)
     const dfbe_residual *r = &c->residual;
     dfbe_faults *f = &c->faults;
     polynomials p;
-    double frequency;
+    double frequency, height;
     bool found = false;
     if (!design(r, &p))
         return false;
     dfbe_canceller_advance(c, r->time);
-    for (int tries = MOST_LINES - f->line_count; tries && find_peak(c, &p, share, &frequency);
-         tries--) {
+    for (int tries = MOST_LINES - f->line_count;
+         tries && find_peak(c, &p, share, &frequency, &height); tries--) {
         dfbe_line line = {.frequency = frequency / r->row_time};
         outcome o = {true, false};
         for (int i = 0; i < NEWTON_STEPS && o.changed && !o.faded; i++)
             o = step(c, &line, &p, UPDATE_IF_CLEAR, true);
         if (o.faded)
             break;
+        if (leaves_a_band(c, &p, frequency, height)) {
+            add_line_to_residual(c, &line, 1);
+            break;
+        }
         resolve_alias(c, &line);
         f->lines[f->line_count++] = line;
         found = true;

@@ -76,6 +76,9 @@ static double add_piece(dfbe_search *s, const dfbe_source *source, const float *
             dfbe_canceller_read(s->canceller, source, branch, s->unit[branch], rows, x);
         else
             dfbe_source_read(source, s->kernels, branch, s->unit[branch], rows, x);
+        /* A very short frame would itself pass for a click. */
+        if (s->count >= 4 * GROUP)
+            dfbe_blank_rows(s->kernels, x, rows);
         for (int n = 0; n < length; n++, carrier = z_mul(carrier, advance)) {
             const cplx symbol = z_make(known[2 * n], known[2 * n + 1]);
             dfbe_add_product(sum, sum + width, x.re + n, x.im + n, z_inner(symbol, carrier),

@@ -145,7 +145,8 @@ bool dfbe_has_gaps(const dfbe_whitening *w, int from)
 
 static bool is_gap(const dfbe_estimator *e, const dfbe_term *term, int row)
 {
-    return row - term->lag < first_with_samples(e) || e->erased[term->branch][row - term->lag];
+    return row - term->lag < first_with_samples(e) ||
+           dfbe_is_erased(e, term->branch, row - term->lag);
 }
 
 /* What the filter leaves is uncorrelated with its terms, so each that is left out adds its power.
@@ -155,6 +156,7 @@ void dfbe_weigh_gaps(dfbe_whitening *w, int branch, int from, int to, float *sca
     const dfbe_estimator *e = w->estimator;
     const dfbe_branch_filter *f = &w->filters[branch];
     const planes samples = w->branch[branch].samples;
+    const double depth = e->notch.order ? e->notch.depth : 1;
     for (const dfbe_term *term = f->terms; term < f->terms + f->count; term++) {
         const dfbe_branch_rows *source = &e->branch[term->branch];
         const cplx weight = weight_of(w, branch, term);
@@ -165,7 +167,7 @@ void dfbe_weigh_gaps(dfbe_whitening *w, int branch, int from, int to, float *sca
                                                    source->samples.im[n - term->lag]));
             samples.re[n] -= (float)part.re;
             samples.im[n] -= (float)part.im;
-            scale[n] /= (float)sqrt(1 + z_norm(z_scale(weight, scale[n])) * source->noise);
+            scale[n] /= (float)sqrt(1 + z_norm(z_scale(weight, scale[n])) * source->noise * depth);
         }
     }
 }

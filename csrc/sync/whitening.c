@@ -103,11 +103,12 @@ static void measure(dfbe_whitening *w, int rows)
     e->row_kernels->inner(mask, mask, rows, sum);
     w->present.rows = sum[0] / 2;
     for (int i = 0; i < branches; i++) {
-        const planes residual = e->branch[i].residual, masked = w->masked[i];
+        const dfbe_branch_rows *b = &e->branch[i];
+        const planes masked = w->masked[i];
         for (int n = 0; n < rows; n++)
-            masked.re[n] = residual.re[n] * w->mask[n];
+            masked.re[n] = (b->samples.re[n] - b->predicted.re[n]) * w->mask[n];
         for (int n = 0; n < rows; n++)
-            masked.im[n] = residual.im[n] * w->mask[n];
+            masked.im[n] = (b->samples.im[n] - b->predicted.im[n]) * w->mask[n];
         w->deviation[i] = sqrt(e->branch[i].noise);
     }
     cplx *to = w->present.sums;
@@ -120,7 +121,7 @@ static void measure(dfbe_whitening *w, int rows)
     /* A residual far above the noise must not outweigh the remembered windows. */
     double most = 0;
     for (int i = 0; i < branches; i++)
-        most = greater(w->present.sums[i * branches + i].re / (2 * w->present.rows + 1), most);
+        most = greater(w->present.sums[i * branches + i].re / (w->present.rows + 1), most);
     for (size_t k = 0; k < covariance_size(w) && most > 1; k++)
         w->present.sums[k] = z_scale(w->present.sums[k], 1 / most);
 }
@@ -263,6 +264,17 @@ void dfbe_learn_whitening(dfbe_whitening *w, int rows, int most_lag)
         weigh_terms(w, i);
     for (int i = 0; i < branches; i++)
         measure_innovation(w, i, rows);
+}
+
+void dfbe_mean_correlation(const dfbe_whitening *w, cplx *correlation)
+{
+    const int branches = w->estimator->config.branches;
+    for (int lag = 0; lag <= w->most_lag; lag++) {
+        correlation[lag] = z_make(0, 0);
+        for (int i = 0; i < branches; i++)
+            correlation[lag] = z_add(correlation[lag], covariance(w, (dfbe_term){i, 0, {1, 0}},
+                                                                  (dfbe_term){i, lag, {1, 0}}));
+    }
 }
 
 void dfbe_remember_colour(dfbe_whitening *w)

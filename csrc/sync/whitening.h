@@ -71,6 +71,8 @@ void dfbe_whitening_reset(dfbe_whitening *w);
 /* Designs the filter, with lags up to `most_lag`, for the remembered residual and for that of the
  * compared rows before `rows`. */
 void dfbe_learn_whitening(dfbe_whitening *w, int rows, int most_lag);
+/* The correlation of each branch with itself, in the mean, up to w->most_lag. */
+void dfbe_mean_correlation(const dfbe_whitening *w, cplx *correlation);
 /* Adds those rows to the remembered ones. */
 void dfbe_remember_colour(dfbe_whitening *w);
 /* Fits the filter to the units of a new window. */

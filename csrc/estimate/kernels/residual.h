@@ -180,7 +180,10 @@ static void subtract(dfbe_branch_rows *branch, int from, int to)
         for (int i = 0; i < GROUP; i += LANES) {
             const int n = group * GROUP + i;
             const cvec predicted = load_planes(b.predicted, n);
-            const cvec sample = load_planes(b.samples, n), error = c_sub(sample, predicted);
+            cvec sample = load_planes(b.samples, n);
+            if (RARELY(b.has_interferer))
+                sample = c_sub(sample, load_planes(b.interferer, n));
+            const cvec error = c_sub(sample, predicted);
             const vec certainty = v_load(b.certainty + n), trust = v_set(b.trust[group]);
             const cvec certain = c_scale(error, certainty);
             store_planes(b.residual, n, error);
