@@ -32,6 +32,8 @@ class Burst:
         The channel at each of the frame's N + L - 1 symbol times, with the carrier offset taken
         out: shape ``(N + L - 1, L)``. With several samples per symbol or antennas it is
         ``(N + L - 1, sps * branches, L)``, the antennas varying fastest along the middle axis.
+        If the receiver resampled, `sps` is 2 here, and `noise_var` and `snr_db` are those of its
+        filtered samples.
     taps_start
         The sample index of the first row of `taps`, where the carrier's phase counts from.
     noise_var

@@ -19,7 +19,7 @@ import numpy as np
 
 from dfbe._checks import Array
 from dfbe._demodulator import max_drift
-from dfbe._receiver.pilots import Pilots, cut, outermost
+from dfbe._receiver.pilots import Pilots, cut, has_mean, outermost
 from dfbe._receiver.sample_buffer import SampleBuffer
 
 _CHUNK = 8192  # samples at a time: with fewer, NumPy's cost for each call takes over
@@ -28,6 +28,7 @@ _USES = 24  # of repeated pieces, each of which costs an addition
 _BIN = 0.65  # cycles of phase over a piece between trial offsets; half of it loses 1.5 dB
 _PASS_RATE = 2e-5  # of noise, for each window, if the frame has one piece
 _FLOOR = 1e-11  # of the peak power: below it a correlation is the FFT's rounding error
+_ALIKE = 0.7  # of the best score where probes begin, which places a start only to a few periods
 _WIDEST = 16  # delays in a window
 _SPLITS = {2: (1, 1), 4: (2, 2), 6: (4, 2), 8: (4, 4), 12: (8, 4), _WIDEST: (8, 8)}
 
@@ -40,6 +41,7 @@ class Peaks(NamedTuple):
     starts: Array  # the strongest delay near each
     scores: Array  # 1 is the threshold
     cfos: Array
+    tally: int  # which of the scores they are from
 
 
 _Use: TypeAlias = tuple[int, int]  # a piece's template and time
@@ -49,7 +51,6 @@ class _Tally(NamedTuple):
     """A score that adds up some of the pieces."""
 
     uses: list[_Use]
-    absent: list[_Use]  # these are subtracted
     thresholds: dict[int, float]  # by the width of the window
     weight: float  # gives a frame the score that all the pieces would
 
@@ -68,7 +69,7 @@ class Correlator:
     pieces
         How many pieces add up to a score.
     series
-        The scores of a start: one for each tally and trial offset.
+        The scores of a start: at each trial offset, its tallies and any sum against it.
     lead
         How far past a chunk the starts lie that it says anything of.
     """
@@ -91,12 +92,10 @@ class Correlator:
         self._step = self._size - self._reach
         self.hop = max(_CHUNK // self._size, 1) * self._step
         self.overlap = self._reach + sps - 1
-        spread = np.zeros((len(templates), bins, 1, self._size), np.complex128)
-        for padded, template in zip(spread, templates, strict=True):
-            phasors = np.exp(2j * np.pi * self.cfos[:, None] * np.arange(len(template)))
-            shifted = template * phasors * math.sqrt(len(template))
-            padded[:, 0, : len(template) * sps : sps] = shifted
-        self._spectra = fft.fft(spread).conj().astype(np.complex64)
+        self._spectra = self._centred_spectra = self._transform(templates)
+        if pilots.has_mean:
+            centred = [t - t.mean() if has_mean(t) else t for t in templates]
+            self._centred_spectra = self._transform([t / np.linalg.norm(t) for t in centred])
 
         self._radius = max(min(_WIDEST // 2, len(pilots.known) // 2 - 1), 1)
         # More known symbols are dearer to verify, and stand out further.
@@ -109,18 +108,28 @@ class Correlator:
         self._tallies: list[_Tally] = []
         heights = []
         early, before = _early(self._uses)
-        for uses, absent in [(self._uses, []), (early, before)][: 1 + bool(early)]:
-            used = [templates[template] for template, _ in uses + absent]
+        for uses in filter(None, [self._uses, early]):
+            used = [templates[template] for template, _ in uses]
             thresholds = {width: _threshold(used, antennas, width, rate) for width in widths}
-            heights.append(sum(map(len, used[: len(uses)])) / thresholds[widths[-1]])
-            self._tallies.append(_Tally(uses, absent, thresholds, max(heights[0] / heights[-1], 1)))
+            heights.append(sum(map(len, used)) / thresholds[widths[-1]])
+            self._tallies.append(_Tally(uses, thresholds, max(heights[0] / heights[-1], 1)))
         self.lead = max([0, *(-time * sps for _, time in before)])
-        self.series = len(self._tallies) * bins
+        self._sums = list(filter(None, [self._uses, early, before]))
+        self.series = len(self._sums) * bins
 
-    def excess(self, samples: Array, position: int, valid: range) -> Array:
+    def _transform(self, templates: list[Array]) -> Array:
+        spread = np.zeros((len(templates), len(self.cfos), 1, self._size), np.complex128)
+        for padded, template in zip(spread, templates, strict=True):
+            phasors = np.exp(2j * np.pi * self.cfos[:, None] * np.arange(len(template)))
+            shifted = template * phasors * math.sqrt(len(template))
+            padded[:, 0, : len(template) * self._sps : self._sps] = shifted
+        return np.asarray(self._fft.fft(spread).conj(), np.complex64)
+
+    def excess(self, samples: Array, position: int, valid: range, centred: bool = False) -> Array:
         """Return how well each template matches along one chunk: (templates, cfos, hop).
 
         `samples` (antennas, hop + overlap) begin at `position`. Only `valid` positions exist.
+        They are `centred` if their DC is removed, and with it any mean of the known symbols.
         """
         hop = self.hop
         # A piece that is mostly outside the stream says nothing either way.
@@ -128,7 +137,7 @@ class Correlator:
         last = min(valid.stop - self._reach // 2 - position, hop)
         if first >= last:
             return np.zeros((*self._spectra.shape[:2], hop), np.float32)
-        excess = self._correlate(samples)
+        excess = self._correlate(samples, self._centred_spectra if centred else self._spectra)
         if last - first < hop:
             excess[..., :first] = excess[..., last:] = 0
         return excess
@@ -139,14 +148,13 @@ class Correlator:
         latest = self._uses[-1][1] * sps
         view = scores.view(position - latest, position + hop + self.lead)
         bins = len(self.cfos)
-        for i, tally in enumerate(self._tallies):
-            for uses, operation in (tally.uses, np.add), (tally.absent, np.subtract):
-                for template, time in uses:
-                    begin = latest - time * sps
-                    target = view[i * bins : (i + 1) * bins, begin : begin + hop]
-                    operation(target, excess[template], out=target)
+        for i, uses in enumerate(self._sums):
+            for template, time in uses:
+                begin = latest - time * sps
+                target = view[i * bins : (i + 1) * bins, begin : begin + hop]
+                target += excess[template]
 
-    def _correlate(self, samples: Array) -> Array:
+    def _correlate(self, samples: Array, spectra: Array) -> Array:
         """Return each template's normalized power, less 1: (templates, cfos, hop)."""
         sps, hop = self._sps, self.hop
         parts = samples.view(np.float64)
@@ -166,7 +174,7 @@ class Correlator:
             blocks = np.ndarray(
                 (hop // self._step, self._size), antenna.dtype, antenna, 0, (8 * self._step, 8)
             )
-            products = self._spectra * self._fft.fft(blocks)
+            products = spectra * self._fft.fft(blocks)
             magnitudes = np.abs(self._fft.ifft(products, overwrite_x=True))
             term = np.square(magnitudes[..., : self._step])
             power = term if power is None else power + term
@@ -192,17 +200,15 @@ class Correlator:
         `scores` (views, series, n) include the context on each side, and the positions do not.
         """
         bins, count = len(self.cfos), scores.shape[2]
-        found = (
-            self._peaks(scores[:, i * bins : (i + 1) * bins].reshape(-1, count), tally)
-            for i, tally in enumerate(self._tallies)
+        whole, *early = (
+            scores[:, i : i + bins].reshape(-1, count) for i in range(0, self.series, bins)
         )
+        found = [self._peaks(0, whole), self._peaks(1, *early) if early else None]
         return [peaks for peaks in found if peaks]
 
-    def _peaks(self, scores: Array, tally: _Tally) -> Peaks | None:
-        sps = self._sps
-        sums = {1: scores}
-        for width, (head, tail) in _SPLITS.items():
-            sums[width] = sums[head][:, : -tail * sps] + sums[tail][:, head * sps :]
+    def _peaks(self, index: int, scores: Array, against: Array | None = None) -> Peaks | None:
+        sps, tally = self._sps, self._tallies[index]
+        sums = _window_sums(scores, sps)
         passed = [width for width, least in tally.thresholds.items() if sums[width].max() > least]
         if not passed:
             return None
@@ -215,9 +221,15 @@ class Correlator:
         ripple = np.float32(2 * math.sqrt(_WIDEST * len(tally.uses)))  # of a widest window
         background = np.maximum(np.minimum(before, after) - ripple, 0)
         best = np.zeros_like(background)
+        if against is not None:
+            # Those pieces have drifted a little too, so theirs is the wider window.
+            passed = [width for width in passed if width <= _WIDEST // 2]
+            against = _window_sums(against, sps)[_WIDEST][:, edge - _WIDEST // 2 * sps :][:, :count]
         for width in passed:
             centred = sums[width][:, edge - width // 2 * sps :][:, :count]
             height = centred - background * np.float32(width / _WIDEST)
+            if against is not None:
+                height -= np.maximum(against, 0)
             np.maximum(best, height * np.float32(1 / tally.thresholds[width]), out=best)
 
         heights = best.max(axis=0)
@@ -232,9 +244,18 @@ class Correlator:
         offsets = np.arange(-radius, radius + 1)
         near = scores[bins[:, None], centres[:, None] + (offsets + CONTEXT * sps)]
         strongest = (near * (1.5 * radius - np.abs(offsets))).argmax(axis=1) + centres - radius
-        return Peaks(
-            centres, strongest, inner[centres] * tally.weight, self.cfos[bins % len(self.cfos)]
-        )
+        found = inner[centres] * tally.weight
+        if against is not None and len(found):
+            found[found > _ALIKE * found.max()] = found.max()
+        return Peaks(centres, strongest, found, self.cfos[bins % len(self.cfos)], index)
+
+
+def _window_sums(scores: Array, sps: int) -> dict[int, Array]:
+    """Return the sums over windows of delays, by their width in symbols."""
+    sums = {1: scores}
+    for width, (head, tail) in _SPLITS.items():
+        sums[width] = sums[head][:, : -tail * sps] + sums[tail][:, head * sps :]
+    return sums
 
 
 def _threshold(templates: list[Array], antennas: int, width: int, rate: float) -> float:
@@ -257,7 +278,7 @@ def _early(uses: list[_Use]) -> tuple[list[_Use], list[_Use]]:
     """Return pieces that mark a frame's start and hardly drift, if others may drift too far.
 
     They are those that do not recur later. If all do, the start is where they begin to, and the
-    second list has the places before it at which they must be absent.
+    second list has the places before it at which they count against a start.
     """
     first, origin = uses[0]
     if max_drift(uses[-1][1] - origin) < _WIDEST // 2:

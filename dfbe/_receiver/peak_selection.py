@@ -20,9 +20,12 @@ from dfbe._receiver.correlator import Peaks
 from dfbe._receiver.verifier import Verdict
 
 _CELLS = 4  # to a frame's length
-_PER_CELL = 4  # candidates kept, so that their number does not grow with the frame
+# Candidates kept of each tally, so that their number does not grow with the frame. The second
+# tells neighbouring periods apart less well.
+_PER_CELL = (4, 8)
 _NATS = 12.0  # about the evidence in a score of 1
 _LEAST_BAR = 1e-9  # which keeps a candidate from winning, but not from being verified
+_ALIKE = 0.8  # of the evidence: what the rounding of a drift can cost
 _TIE = 6.0  # nats, within which the known symbols do not settle a choice
 
 
@@ -35,6 +38,7 @@ class Candidate:
     verified: bool = False
     opens: bool = False
     stretch: int = 0  # as in its verdict
+    tally: int = 0  # as in its peaks
 
 
 _RANK, _START = operator.attrgetter("rank"), operator.attrgetter("start")
@@ -44,10 +48,11 @@ class PeakSelector:
     """For frames that start at least `spacing` samples apart, scored from `pieces` pieces.
 
     The demodulator finds the same frame from starts that are at most `tolerance` samples apart.
+    A frame is `periodic` if it is very long, and nothing but the lack of probes marks its start.
     """
 
-    def __init__(self, spacing: int, pieces: int, tolerance: int) -> None:
-        self._spacing, self._tolerance = spacing, tolerance
+    def __init__(self, spacing: int, pieces: int, tolerance: int, periodic: bool) -> None:
+        self._spacing, self._tolerance, self._periodic = spacing, tolerance, periodic
         self._drift = max_drift(spacing)
         self._close = 1 - 0.35 / math.sqrt(pieces)
 
@@ -65,15 +70,17 @@ class PeakSelector:
         starts, cfos = (peaks.starts[keep] + origin).tolist(), peaks.cfos[keep].tolist()
         unique = {candidate.start: candidate for candidate in pool}
         for candidate in map(Candidate, starts, kept, cfos, kept):
+            candidate.tally = peaks.tally
             if unique.setdefault(candidate.start, candidate).rank < candidate.rank:
                 unique[candidate.start] = candidate
-        cells: dict[int, list[Candidate]] = {}
+        cells: dict[tuple[int, int], list[Candidate]] = {}
         for candidate in unique.values():
-            cells.setdefault(candidate.start * _CELLS // self._spacing, []).append(candidate)
-        for cell in cells.values():
-            if len(cell) > _PER_CELL:
+            place = candidate.tally, candidate.start * _CELLS // self._spacing
+            cells.setdefault(place, []).append(candidate)
+        for (tally, _), cell in cells.items():
+            if len(cell) > _PER_CELL[tally]:
                 cell.sort(key=lambda candidate: -candidate.score)
-                del cell[_PER_CELL:]
+                del cell[_PER_CELL[tally] :]
         return [candidate for cell in cells.values() for candidate in cell]
 
     def winners(
@@ -87,6 +94,8 @@ class PeakSelector:
         while True:
             winners, losers, pending = self._round(pool)
             if not pending:
+                if self._periodic and self._promote_earliest(winners, losers):
+                    continue
                 ties = self._find_ties(winners, losers)
                 return [(winner, ties.get(i)) for i, winner in enumerate(winners)]
             rounds += 1
@@ -97,6 +106,25 @@ class PeakSelector:
                 candidate.stretch = verdict.stretch
                 candidate.rank += verdict.evidence / _NATS
             pool[:] = [candidate for candidate in pool if candidate.rank > 0]
+
+    def _promote_earliest(self, winners: list[Candidate], losers: list[Candidate]) -> bool:
+        """Let each frame that drifts start at its earliest probe. Return whether any has moved.
+
+        The rounding of its drift changes its evidence by more than one probe does.
+        """
+        moved = False
+        for winner in winners:
+            alike = [
+                candidate
+                for candidate in (winner, *losers)
+                if candidate.opens
+                and abs(candidate.start - winner.start) < self._spacing // _CELLS
+                and candidate.rank > _ALIKE * winner.rank
+            ]
+            earliest = min(alike, key=_START, default=winner)
+            if abs(winner.stretch) >= self._tolerance and earliest.rank < winner.rank:
+                earliest.rank, winner.rank, moved = winner.rank, earliest.rank, True
+        return moved
 
     def _find_ties(self, winners: list[Candidate], losers: list[Candidate]) -> dict[int, Candidate]:
         """Return the best of the ranked `losers` that ties with each winner, by its index."""

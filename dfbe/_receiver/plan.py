@@ -12,7 +12,7 @@ from dfbe._receiver.correlator import CONTEXT, Correlator
 from dfbe._receiver.drift import DriftSearch
 from dfbe._receiver.fits import REACH, models_for
 from dfbe._receiver.peak_selection import PeakSelector
-from dfbe._receiver.pilots import Pilots
+from dfbe._receiver.pilots import Pilots, without_mean
 from dfbe._receiver.verifier import Verifier
 
 USUAL_PRECURSORS = 4
@@ -49,6 +49,8 @@ class Plan:
 
     Attributes
     ----------
+    verifiers
+        For the samples as they are, and without their disturbance, which takes any mean with it.
     length, sent, first_data
         The frame's length, that without its closing guard, and the latest place of its first data.
     spacing
@@ -73,7 +75,8 @@ class Plan:
         # Adding up a symbol's samples spreads the channel over one more tap, and the
         # correlator's trial offset may be the neighbour of the nearest.
         longest = (length or REACH) + (sps > 1)
-        models = models_for(pilots, longest, doppler, max_cfo / bins * min(bins, 2))
+        spare_cfo = max_cfo / bins * min(bins, 2)
+        models = models_for(pilots, longest, doppler, spare_cfo)
         if not models:
             raise ValueError(
                 "frame must have known symbols close enough together to be searched for, got "
@@ -81,14 +84,22 @@ class Plan:
                 "use demodulate() on frames that are already cut out"
             )
         count, drift = len(frame), DriftSearch(pilots, sps)
-        self.verifier = Verifier(models, sps, bins, real_data, drift, count)
+        periodic = self.correlator.lead > 0
+        opening = pilots.piece if periodic else count + REACH
+        self.verifiers = [Verifier(models, sps, bins, real_data, drift, count, opening)] * 2
+        if pilots.has_mean and (
+            models := models_for(Pilots(without_mean(frame), doppler), longest, doppler, spare_cfo)
+        ):
+            self.verifiers[1] = Verifier(models, sps, bins, real_data, drift, count, opening)
 
         self.length, self.sent = count * sps, options.sent() * sps
         self.first_data = (int(is_data.argmax()) + max_drift(drift.first)) * sps
         # From one frame to the next the strongest path may change, but frames never share a probe.
         jitter = min(max(length or REACH, USUAL_PRECURSORS) + 2, max(pilots.run // 2 + 1, 4))
         self.spacing = (count - min(jitter, count // 2)) * sps
-        self.selector = PeakSelector(self.spacing, self.correlator.pieces, START_TOLERANCE * sps)
+        self.selector = PeakSelector(
+            self.spacing, self.correlator.pieces, START_TOLERANCE * sps, periodic
+        )
         self.lag = (int(pilots.times[-1]) + drift.most + CONTEXT + 1) * sps
         gap = int(np.diff(np.flatnonzero(~is_data), prepend=-1).max())
         self.wait = min(max(2 * gap, _LEAST_WAIT) * sps, self.spacing)

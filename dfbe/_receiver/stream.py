@@ -113,7 +113,7 @@ class Stream:
         self._conditioning, conditioning.end = conditioning, end
         conditioning.disturbance.view(begin, end)[:] = found
         cleaned = samples - conditioning.disturbance.view(position, stop)
-        gains = correlator.excess(cleaned, position, self._valid) - excess
+        gains = correlator.excess(cleaned, position, self._valid, centred=True) - excess
         correlator.accumulate(gains, position, conditioning.gains)
 
     def _views(self, begin: int, end: int) -> list[View]:
@@ -179,8 +179,13 @@ class Stream:
         cfos = np.array([candidate.cfo for candidate in candidates])
         begin = int(starts.min()) - REACH * self._options.sps
         views = self._views(begin, self._position + self._plan.correlator.overlap)
-        verdicts = [self._plan.verifier.judge(view, starts - begin, cfos) for view in views]
-        return [max(each) for each in zip(*verdicts, strict=True)]
+        pairs = zip(self._plan.verifiers, views, strict=False)
+        verdicts = [verifier.judge(view, starts - begin, cfos) for verifier, view in pairs]
+        # DC makes a step of the stream's first sample, which can pass for known symbols.
+        return [
+            each[-1] if start < -self._options.sps else max(each)
+            for start, *each in zip(starts.tolist(), *verdicts, strict=True)
+        ]
 
     def _demodulate(self, candidates: list[Candidate]) -> dict[int, Burst | int | None]:
         """Return the burst of each of `candidates`, which are in time order, by its start.

@@ -46,7 +46,8 @@ class Verdict(NamedTuple):
 class Verifier:
     """Tests `models` at each of `bins` carrier offsets, for a frame of `count` symbols.
 
-    `real_data` is for BPSK and the like.
+    `real_data` is for BPSK and the like. A frame opens if a group of at most `opening` symbols at
+    its start is there.
     """
 
     def __init__(
@@ -57,9 +58,11 @@ class Verifier:
         real_data: bool,
         drift: DriftSearch,
         count: int,
+        opening: int,
     ) -> None:
         self._sps, self._real_data = sps, real_data
         self._drift, self._unseen_drift = drift, max_drift(count - drift.span)
+        self._openers = [np.ptp(model.rows[0]) < opening for model in models]
         self._fits = Fits(models, _core.COLOUR_ORDER)
         looks = np.array([model.looks for model in models]) * bins * len(models)
         self._thresholds = np.log(looks / _FALSE_RATE)[:, None]
@@ -126,7 +129,8 @@ class Verifier:
         passes &= left * counts < _WEAKEST * (counts - ranks)
         # The prediction varies from one alignment to the next, so it has no say in their order.
         evidence = np.where(passes.any(axis=0), margins.max(axis=0), -np.inf)
-        return list(map(Verdict, evidence.tolist(), (opening.max(axis=0) > _OPENING).tolist()))
+        opens = (opening[self._openers] > _OPENING).any(axis=0)
+        return list(map(Verdict, evidence.tolist(), opens.tolist()))
 
 
 def _independent_antennas(local: Array) -> FloatArray:
