@@ -197,12 +197,10 @@ class Correlator:
     def peaks(self, scores: Array) -> list[Peaks]:
         """Return the starts that stand out, for each tally that has any.
 
-        `scores` (views, series, n) include the context on each side, and the positions do not.
+        `scores` (series, n) include the context on each side, and the positions do not.
         """
-        bins, count = len(self.cfos), scores.shape[2]
-        whole, *early = (
-            scores[:, i : i + bins].reshape(-1, count) for i in range(0, self.series, bins)
-        )
+        bins = len(self.cfos)
+        whole, *early = (scores[i : i + bins] for i in range(0, self.series, bins))
         found = [self._peaks(0, whole), self._peaks(1, *early) if early else None]
         return [peaks for peaks in found if peaks]
 
@@ -247,7 +245,7 @@ class Correlator:
         found = inner[centres] * tally.weight
         if against is not None and len(found):
             found[found > _ALIKE * found.max()] = found.max()
-        return Peaks(centres, strongest, found, self.cfos[bins % len(self.cfos)], index)
+        return Peaks(centres, strongest, found, self.cfos[bins], index)
 
 
 def _window_sums(scores: Array, sps: int) -> dict[int, Array]:

@@ -78,11 +78,12 @@ class Stream:
         self._correlate()
         self._position += correlator.hop
         begin, frontier = position - plan.lag, self._position - plan.lag
-        scores = self._scores.view(begin - context, frontier + context)[None]
+        scores = self._scores.view(begin - context, frontier + context)
+        found = correlator.peaks(scores)
         if self._conditioning and self._conditioning.end > begin - context:
             gains = self._conditioning.gains.view(begin - context, frontier + context)
-            scores = np.concatenate([scores, scores + gains])
-        for peaks in correlator.peaks(scores):
+            found += correlator.peaks(scores + gains)
+        for peaks in found:
             self._pool = plan.selector.admit(self._pool, peaks, begin, self._free)
         complete = self._position - plan.length - self._margin
         if all(candidate.start > complete for candidate in self._pool):
