@@ -78,11 +78,12 @@ class Stream:
         self._correlate()
         self._position += correlator.hop
         begin, frontier = position - plan.lag, self._position - plan.lag
-        scores = self._scores.view(begin - context, frontier + context)[None]
+        scores = self._scores.view(begin - context, frontier + context)
+        found = correlator.peaks(scores)
         if self._conditioning and self._conditioning.end > begin - context:
             gains = self._conditioning.gains.view(begin - context, frontier + context)
-            scores = np.concatenate([scores, scores + gains])
-        for peaks in correlator.peaks(scores):
+            found += correlator.peaks(scores + gains)
+        for peaks in found:
             self._pool = plan.selector.admit(self._pool, peaks, begin, self._free)
         complete = self._position - plan.length - self._margin
         if all(candidate.start > complete for candidate in self._pool):
@@ -113,7 +114,7 @@ class Stream:
         self._conditioning, conditioning.end = conditioning, end
         conditioning.disturbance.view(begin, end)[:] = found
         cleaned = samples - conditioning.disturbance.view(position, stop)
-        gains = correlator.excess(cleaned, position, self._valid) - excess
+        gains = correlator.excess(cleaned, position, self._valid, centred=True) - excess
         correlator.accumulate(gains, position, conditioning.gains)
 
     def _views(self, begin: int, end: int) -> list[View]:
@@ -179,8 +180,13 @@ class Stream:
         cfos = np.array([candidate.cfo for candidate in candidates])
         begin = int(starts.min()) - REACH * self._options.sps
         views = self._views(begin, self._position + self._plan.correlator.overlap)
-        verdicts = [self._plan.verifier.judge(view, starts - begin, cfos) for view in views]
-        return [max(each) for each in zip(*verdicts, strict=True)]
+        pairs = zip(self._plan.verifiers, views, strict=False)
+        verdicts = [verifier.judge(view, starts - begin, cfos) for verifier, view in pairs]
+        # DC makes a step of the stream's first sample, which can pass for known symbols.
+        return [
+            each[-1] if start < -self._options.sps else max(each)
+            for start, *each in zip(starts.tolist(), *verdicts, strict=True)
+        ]
 
     def _demodulate(self, candidates: list[Candidate]) -> dict[int, Burst | int | None]:
         """Return the burst of each of `candidates`, which are in time order, by its start.
