@@ -159,6 +159,15 @@ def test_output_k_is_symbol_k_after_an_outage(rng):
     assert not wrong(decided[19_000:22_000], link.sent[19_000:]).any()
 
 
+@pytest.mark.parametrize(("sps", "run_length"), [(2, 1), (3.7, 1), (8, 3)])
+def test_short_clicks_are_mended_before_they_are_spread(rng, dtype, sps, run_length):
+    """Resampled, each would erase about five symbols."""
+    link = transmit(rng, 6000, sps, 17, ppm=400)
+    for start in range(100, len(link.samples) - 100, int(60 * sps)):
+        link.samples[start : start + run_length] = 200 * np.exp(1j * rng.uniform(0, 7, run_length))
+    assert link.errors(run(link.equalizer(dtype=dtype), link.samples)) <= 2
+
+
 def test_antennas_share_the_clock(rng, dtype):
     link = transmit(rng, 4000, 3.2, 40, ppm=800)
     samples = np.outer(link.samples, [1e3, 2e3j]) + np.outer(np.roll(link.samples, 3), [400j, 0])

@@ -3,6 +3,8 @@
 
 #include <string.h>
 
+#include "../sync/declicker.h"
+
 /* Samples that the resampler reads on each side of an output. */
 static int reach_of(const dfbe_sample_buffer *b) { return b->resampler.filter.taps / 2; }
 
@@ -67,6 +69,13 @@ void dfbe_buffer_append(dfbe_sample_buffer *b, const char *samples, int count)
     memcpy(b->samples + (size_t)b->source.count * b->sample_size, samples,
            (size_t)count * b->sample_size);
     b->source.count += count;
+}
+
+dfbe_source dfbe_buffer_source(dfbe_sample_buffer *b)
+{
+    const dfbe_source *s = &b->source;
+    dfbe_mend_clicks(b->samples, s->precision, (int)s->count, s->antennas, s->nominal);
+    return *s;
 }
 
 void dfbe_buffer_move(dfbe_sample_buffer *b, const dfbe_source *rest)

@@ -32,6 +32,8 @@ size_t dfbe_buffer_latency(const dfbe_sample_buffer *b);
 /* How many samples it still needs to make a window. */
 int dfbe_buffer_room(const dfbe_sample_buffer *b);
 void dfbe_buffer_append(dfbe_sample_buffer *b, const char *samples, int count);
+/* The rows, once any short clicks among their samples have been mended. */
+dfbe_source dfbe_buffer_source(dfbe_sample_buffer *b);
 /* Makes row 0 that of `rest`, which has been moved along from b->source. */
 void dfbe_buffer_move(dfbe_sample_buffer *b, const dfbe_source *rest);
 

@@ -242,7 +242,7 @@ static void demodulate(dfbe_trained_stream *s, int count, int symbols, int rows)
     hold_known(s, NULL, rows - s->held);
     s->held = rows;
     scale_known(s);
-    dfbe_passage passage = {.source = s->buffer.source,
+    dfbe_passage passage = {.source = dfbe_buffer_source(&s->buffer),
                             .resampler = s->buffer.source.resampler,
                             .known = s->known_end ? s->scaled : NULL,
                             .step = 1,
