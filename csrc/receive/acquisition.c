@@ -16,6 +16,9 @@
 #define CONFIRMED_IF_NOISIER 0.5
 /* Decisions convince if fewer than about one in 300 is expected to be wrong. */
 #define CONVINCING 0.001
+/* Pilots fit as well with noise whose logarithm is up to this much higher, 1.3 dB. What lines that
+ * leaves are found in the residual. */
+#define AS_WELL 0.3
 #define NOT_FIRST 4.0 /* nats, for not being the likeliest guess */
 
 enum {
@@ -204,12 +207,68 @@ static trial try_guess(dfbe_demodulator *d, dfbe_passage *passage, const outset 
     return track_guess(d, passage, o, guess);
 }
 
-/* Takes off what hinders the search, and learns the pilots of its first guess. */
+/* Searches again without these faults, and learns the pilots of the first guess. Returns the
+ * logarithm of the noise that they leave, or infinity if they are not there. */
+static double start_without(dfbe_demodulator *d, dfbe_passage *passage, outset *o,
+                            const dfbe_faults *faults)
+{
+    const dfbe_estimator *e = &d->estimator;
+    d->canceller.faults = o->faults = *faults;
+    dfbe_search_again(&d->search);
+    learn_guess(d, passage, o, d->search.guesses);
+    double sum = 0;
+    for (int i = 0; i < e->config.branches; i++)
+        sum += log(e->branch[i].noise) + 2 * log(e->model.unit[i]);
+    return confirms(&d->search) ? sum / e->config.branches : INFINITY;
+}
+
+/* Whether only DC was guessed, and the fit to the pilots has left it about as strong. */
+static bool dc_is_confirmed(const dfbe_demodulator *d, const dfbe_faults *guessed)
+{
+    const dfbe_faults *fitted = &d->canceller.faults;
+    if (guessed->line_count != 1 || fitted->line_count != 1 || guessed->lines[0].frequency != 0)
+        return false;
+    double before = 0, after = 0;
+    for (int i = 0; i < d->canceller.branches; i++) {
+        const double scale = 1 / d->estimator.model.unit[i];
+        before += z_norm(z_scale(guessed->lines[0].amplitude[i], scale));
+        after += z_norm(z_scale(fitted->lines[0].amplitude[i], scale));
+    }
+    return fabs(log(after / before)) < AS_WELL;
+}
+
+/* Takes off the lines that hinder the search, and learns the pilots of its first guess. Some lines
+ * may be the signal's own. Those leave the pilots' fit no better, so the fewest are taken that fit
+ * as well as any. A training that repeats can also explain DC, which only the data then shows. */
 static void learn_first_guess(dfbe_demodulator *d, dfbe_passage *passage, outset *o)
 {
-    dfbe_search_without_lines(d);
-    o->faults = d->canceller.faults;
-    learn_guess(d, passage, o, d->search.guesses);
+    const dfbe_faults before = o->faults = d->canceller.faults;
+    if (!dfbe_guess_first_lines(d)) {
+        learn_guess(d, passage, o, d->search.guesses);
+        return;
+    }
+    const dfbe_faults all = d->canceller.faults;
+    const bool outlast = dfbe_lines_outlast_pilots(d);
+    double least = outlast ? start_without(d, passage, o, &all) : INFINITY;
+    if (least < INFINITY && dc_is_confirmed(d, &all))
+        return;
+    d->canceller.faults = all;
+    dfbe_fit_lines_to_pilots(d, &before);
+    /* Choice 0 is no change, and each further one takes one more of the new lines. */
+    dfbe_faults some = d->canceller.faults;
+    const int choices = 1 + dfbe_max(some.line_count - before.line_count, 1),
+              fewest = some.line_count - (choices - 1);
+    double noise[MOST_LINES + 1];
+    for (int i = 0; i < choices; i++) {
+        some.line_count = fewest + i;
+        least = lesser(noise[i] = start_without(d, passage, o, i ? &some : &before), least);
+    }
+    int chosen = least < INFINITY ? 0 : choices - 1;
+    while (chosen < choices && noise[chosen] > least + AS_WELL)
+        chosen++;
+    some.line_count = fewest + chosen;
+    if (chosen != choices - 1)
+        start_without(d, passage, o, chosen == choices ? &all : chosen ? &some : &before);
 }
 
 dfbe_verdict dfbe_acquire(dfbe_demodulator *d, dfbe_passage *passage, bool floating)
@@ -218,7 +277,7 @@ dfbe_verdict dfbe_acquire(dfbe_demodulator *d, dfbe_passage *passage, bool float
     const dfbe_faults before = d->canceller.faults;
     outset o = {.source = passage->source, .floating = floating};
     learn_first_guess(d, passage, &o);
-    if (dfbe_has_new_skew(d)) {
+    if (confirms(s) && dfbe_has_new_skew(d)) {
         /* Delaying a rail changes every tone. */
         d->canceller.faults.line_count = 0;
         dfbe_search_again(&d->search);

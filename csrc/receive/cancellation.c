@@ -5,9 +5,9 @@
  * are looked for at a start, when the noise rises, and otherwise ever more rarely.
  *
  * Without a lock there is no residual, and a line in the samples may be the signal's: that of a
- * mean, of a repeating training or of a constant payload. So lines that are found blindly at a start
- * must also be there during the known symbols. If those have lines of their own, only the search's
- * evidence can tell.
+ * mean, of a repeating training or of a constant payload. So lines that are found blindly at a
+ * start must also be there during the known symbols. Even then they are only a guess, which
+ * acquisition.c and recovery.c put to the test.
  */
 #include "demodulator.h"
 
@@ -15,14 +15,20 @@
 #define DOMINANT 0.04
 /* Lines do not hold in rows where a new fit explains this much more of the power. */
 #define MISFIT 0.1
-#define LARGE_MEAN 0.2 /* of the known symbols' energy */
+#define LITTLE_LEFT 0.4 /* of the power, which fading seldom explains */
+/* Data need not be white. So a row beyond the decisions is left out if they give it more than this
+ * share of the signal's power. */
+#define UNDECIDED 0.05
 /* A rise of the noise from one window to the next that is four deviations of its estimate. */
 #define NOISE_RISE 1.15
 
 enum {
     LONGEST_SCAN_GAP = 128, /* windows; a look costs about as much as two easy ones */
     IMAGE_GAP = 4,          /* the same while an image is cancelled */
-    MOST_BLIND_ROWS = 1024, /* at a start; they leave an error 30 dB below the signal */
+    /* A blind look shows a dominant line in the first so many rows. The most that it then fits
+     * leave an error 30 dB below the signal. */
+    FIRST_BLIND_ROWS = 256,
+    MOST_BLIND_ROWS = 1024,
     /* A lock is lost up to so many rows before the change that ended it. */
     BEFORE_CHANGE = 4 * GROUP
 };
@@ -52,6 +58,7 @@ static void take_residual(dfbe_demodulator *d, int extent)
 {
     const dfbe_estimator *e = &d->estimator;
     dfbe_residual *r = &d->canceller.residual;
+    const int from = d->low + e->model.first, to = d->high + e->model.first;
     r->rows = extent;
     r->time = d->source.time;
     r->row_time = dfbe_row_time(&d->source);
@@ -73,11 +80,15 @@ static void take_residual(dfbe_demodulator *d, int extent)
     for (int i = 0; i < e->config.branches; i++) {
         const dfbe_branch_rows *b = &e->branch[i];
         r->unit[i] = e->model.unit[i];
+        const float limit = (float)(UNDECIDED * dfbe_signal_power(e, i));
         for (int n = 0; n < extent; n++) {
             dfbe_set_value(r->left[i], n,
                            z_mul(dfbe_value_at(b->residual, n), dfbe_value_at(r->carrier, n)));
-            /* Undecided symbols need not be white, so their rows count for less than as noise. */
-            r->weight[n] += b->weight[n] * b->certainty[n];
+            const float certainty = b->certainty[n];
+            /* A row's unknown symbols have the power noise (1 / certainty - 1). */
+            const bool counts =
+                (n >= from && n < to) || b->noise * (1 - certainty) < limit * certainty;
+            r->weight[n] += counts * b->weight[n] * certainty;
         }
     }
 }
@@ -161,32 +172,17 @@ bool dfbe_has_new_skew(dfbe_demodulator *d)
     return dfbe_find_skew(&d->canceller, &d->estimator);
 }
 
-/* Puts a run of known symbols, less their mean, in the place of the residual. Returns the mean's
- * share of their energy. */
-static double take_symbols(dfbe_canceller *c, const float *known, int count)
+/* Returns whether the lines have changed. */
+static bool fit_lines(dfbe_canceller *c, double share)
 {
-    dfbe_residual *r = &c->residual;
-    const float scale = 1.0f / (float)(r->rows = dfbe_min(count, c->most_rows));
-    cplx mean = {0, 0};
-    double power = 1e-30;
-    for (int k = 0; k < r->rows; k++) {
-        const cplx symbol = z_make(known[2 * k], known[2 * k + 1]);
-        mean = z_add(mean, z_scale(symbol, scale));
-        power += z_norm(symbol) * scale;
-        r->weight[k] = 1;
-    }
-    for (int i = 0; i < c->branches; i++)
-        for (int k = 0; k < r->rows; k++)
-            dfbe_set_value(r->left[i], k, z_sub(z_make(known[2 * k], known[2 * k + 1]), mean));
-    return z_norm(mean) / power;
+    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
+    return dfbe_find_lines(c, share) || changed;
 }
 
-/* Returns whether the lines have changed. */
 static bool fit_blindly(dfbe_canceller *c, const dfbe_source *source, int rows, double share)
 {
     take_samples(c, source, rows);
-    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
-    return dfbe_find_lines(c, share) || changed;
+    return fit_lines(c, share);
 }
 
 bool dfbe_guess_lines(dfbe_demodulator *d)
@@ -198,79 +194,110 @@ bool dfbe_guess_lines(dfbe_demodulator *d)
     return fit_blindly(&d->canceller, &source, rows - from, 0);
 }
 
-static double power_left(const dfbe_canceller *c)
+/* The mean power of the residual's rows from `from` to `to`. */
+static double power_left(const dfbe_canceller *c, int from, int to)
 {
     double sum = 0;
-    for (int i = 0; i < c->branches; i++)
-        sum += dfbe_inner_product(c->residual.left[i], c->residual.left[i], c->residual.rows).re;
-    return sum;
+    for (int i = 0; i < c->branches; i++) {
+        const planes left = planes_from(c->residual.left[i], from);
+        sum += dfbe_inner_product(left, left, to - from).re;
+    }
+    return sum / dfbe_max(to - from, 1);
 }
 
-/* Whether the lines are the same in these rows. */
+/* Whether the samples from a row on have over twice the power that any symbols could give. */
+static bool are_too_loud(const dfbe_estimator *e, int row, int rows)
+{
+    double received = 0, most = 0;
+    for (int i = 0; i < e->config.branches; i++) {
+        const planes x = planes_from(e->branch[i].received, row);
+        received += dfbe_inner_product(x, x, rows).re / rows;
+        most += e->model.length * dfbe_signal_power(e, i) + e->model.noise[i];
+    }
+    return received > 2 * most;
+}
+
+/* The rows that were last searched, from the first known symbol on at the earliest delay. Those of
+ * the first run of known symbols hold none of the data after it. */
+typedef struct opening {
+    dfbe_source source;
+    int run, rows;
+    int delays;
+} opening;
+
+static opening opening_of(const dfbe_search *s)
+{
+    int first = 0, end;
+    while (first < s->count && !dfbe_is_pilot(s->known, first))
+        first++;
+    for (end = first; end < s->count && !isnan(s->known[2 * end]);)
+        end++;
+    const int delays = s->delays - 2 * s->spread;
+    const int rows = dfbe_min(s->count - first + delays, MOST_BLIND_ROWS);
+    return (opening){dfbe_source_from(s->source, s->first + s->spread + first),
+                     dfbe_min(end - first, rows), rows, delays};
+}
+
+/* Whether a new fit to these rows would explain little more of them. */
 static bool lines_hold(dfbe_canceller *c, const dfbe_source *source, int rows)
 {
     const dfbe_faults found = c->faults;
     take_samples(c, source, rows);
-    const double before = power_left(c);
-    const bool changed = dfbe_refine_lines(c, UPDATE_IF_CLEAR);
+    rows = c->residual.rows;
+    const double before = power_left(c, 0, rows);
+    const bool changed = fit_lines(c, DOMINANT);
     c->faults = found;
     /* Each line that is fitted explains a row or two of noise. */
     return !changed ||
-           power_left(c) > before * (1 - MISFIT - 1.5 * found.line_count / c->residual.rows);
+           power_left(c, 0, rows) > before * (1 - MISFIT - 1.5 * found.line_count / rows);
 }
 
-/* Keeps as many of the lines as give the search the most evidence. Its present
- * results are those for the faults `before`, which are put back if that is best. */
-static void weigh_lines(dfbe_demodulator *d, const dfbe_faults *before, bool has_mean)
+bool dfbe_lines_change_at(dfbe_demodulator *d, int row)
 {
-    dfbe_faults *f = &d->canceller.faults;
-    dfbe_search *s = &d->search;
-    int fewest = dfbe_max(dfbe_min(before->line_count, f->line_count), 1), chosen = -1;
-    double best = s->evidence;
-    /* Symbols with a mean correlate with any DC, which passes for evidence. Their own line is
-     * therefore taken off as well, and the fit to the pilots puts it back. */
-    for (int i = 0; i < f->line_count && has_mean; i++)
-        if (fabs(f->lines[i].frequency) <= s->reach) {
-            fewest = dfbe_max(fewest, i + 1);
-            best = -INFINITY;
-        }
-    for (; f->line_count >= fewest; f->line_count--) {
-        dfbe_search_again(s);
-        if (s->evidence > best) {
-            best = s->evidence;
-            chosen = f->line_count;
-        }
-    }
-    if (chosen < 0)
-        *f = *before;
-    else
-        f->line_count = chosen;
+    const dfbe_estimator *e = &d->estimator;
+    const int rows = dfbe_min(dfbe_min(e->rows, e->end_valid) - row, FIRST_BLIND_ROWS);
+    const bool has_own_lines = e->model.taps_are_hidden || d->search.centres;
+    const dfbe_source source = dfbe_source_from(d->source, row);
+    return rows >= BEFORE_CHANGE && (!has_own_lines || are_too_loud(e, row, rows)) &&
+           !lines_hold(&d->canceller, &source, rows);
 }
 
-void dfbe_search_without_lines(dfbe_demodulator *d)
+bool dfbe_guess_first_lines(dfbe_demodulator *d)
 {
     dfbe_canceller *c = &d->canceller;
-    dfbe_search *s = &d->search;
-    int first = 0, run = 1;
-    while (first < s->count && !dfbe_is_pilot(s->known, first))
-        first++;
-    if (first == s->count)
-        return;
-    while (first + run < s->count && dfbe_is_pilot(s->known, first + run))
-        run++;
-    /* At the earliest delay, the rows of the first known symbols hold none of the data after them. */
-    const dfbe_source source = dfbe_source_from(s->source, s->first + s->spread + first);
-    const int rows = dfbe_min(s->count - first + s->delays - 2 * s->spread, MOST_BLIND_ROWS);
+    const opening o = opening_of(&d->search);
     const dfbe_faults before = c->faults;
-    if (!fit_blindly(c, &source, rows, DOMINANT))
+    if (!fit_blindly(c, &o.source, dfbe_min(o.rows, FIRST_BLIND_ROWS), DOMINANT))
+        return false;
+    if (o.rows <= FIRST_BLIND_ROWS)
+        return true;
+    c->faults = before;
+    return fit_blindly(c, &o.source, o.rows, DOMINANT);
+}
+
+bool dfbe_lines_outlast_pilots(dfbe_demodulator *d)
+{
+    dfbe_canceller *c = &d->canceller;
+    const opening o = opening_of(&d->search);
+    const int from = o.run + o.delays, rows = o.rows - from;
+    const dfbe_source data = dfbe_source_from(o.source, from);
+    if (rows < BEFORE_CHANGE)
+        return false;
+    take_samples(c, &o.source, from);
+    const double first = power_left(c, 0, c->residual.rows);
+    /* Lines that leave little of the data are its own. */
+    return lines_hold(c, &data, rows) && power_left(c, 0, c->residual.rows) > LITTLE_LEFT * first;
+}
+
+void dfbe_fit_lines_to_pilots(dfbe_demodulator *d, const dfbe_faults *before)
+{
+    dfbe_canceller *c = &d->canceller;
+    const opening o = opening_of(&d->search);
+    take_samples(c, &o.source, o.rows);
+    const int rows = c->residual.rows;
+    if (rows <= o.run || (power_left(c, o.run, rows) > LITTLE_LEFT * power_left(c, 0, o.run) &&
+                          lines_hold(c, &o.source, o.run)))
         return;
-    if (!lines_hold(c, &source, run)) {
-        c->faults = before;
-        if (!fit_blindly(c, &source, run, DOMINANT))
-            return;
-    }
-    const bool has_mean = take_symbols(c, s->known + 2 * first, run) > LARGE_MEAN;
-    if (dfbe_shows_line(c, DOMINANT / 2))
-        weigh_lines(d, &before, has_mean);
-    dfbe_search_again(s);
+    c->faults = *before;
+    fit_blindly(c, &o.source, o.run, DOMINANT);
 }

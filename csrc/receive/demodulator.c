@@ -60,6 +60,7 @@ dfbe_status dfbe_demodulator_open(dfbe_demodulator *d, const dfbe_engine *settin
                          reach, estimation.doppler);
         dfbe_canceller_init(&d->canceller, e, estimation.antennas);
         d->search.canceller = &d->canceller;
+        d->search.centres = !estimation.scrambled && dfbe_has_mean(&e->points);
         dfbe_clock_init(&d->clock, e);
         dfbe_lock_init(&d->lock, e);
         dfbe_snapshot_init(&d->snapshot, e);

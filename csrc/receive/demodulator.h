@@ -136,9 +136,16 @@ bool dfbe_suspects_fault(const dfbe_demodulator *d);
 bool dfbe_has_new_skew(dfbe_demodulator *d);
 /* Fits the lines blindly to the loaded window. Returns whether they have changed. */
 bool dfbe_guess_lines(dfbe_demodulator *d);
-/* After a search: takes up the dominant lines that raise its evidence, and leaves its results for
- * the samples without them. */
-void dfbe_search_without_lines(dfbe_demodulator *d);
+/* Whether a strong line has come, gone or moved in the rows from `row` on. */
+bool dfbe_lines_change_at(dfbe_demodulator *d, int row);
+/* Fits dominant lines blindly to the rows that were last searched, strongest first. Returns whether
+ * they have changed. */
+bool dfbe_guess_first_lines(dfbe_demodulator *d);
+/* Whether those lines are also there in the data after the first known symbols, beside a signal. */
+bool dfbe_lines_outlast_pilots(dfbe_demodulator *d);
+/* If they are not there during those symbols, fits new ones to them alone, from the faults
+ * `before`. */
+void dfbe_fit_lines_to_pilots(dfbe_demodulator *d, const dfbe_faults *before);
 /* Ends a window, of which the first `count` rows are settled. */
 void dfbe_settle_canceller(dfbe_demodulator *d, int count, bool lost);
 

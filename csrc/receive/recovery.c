@@ -10,6 +10,7 @@
 enum {
     TRIAL_SYMBOLS = 4 * GROUP, /* that a trial gain is judged on */
     MOST_TRIALS = 16,
+    MOST_POLISHES = 4, /* of blind lines; each at least halves their error */
     RETRY_ROWS = 8192 /* a signal that returns at the power of the noise is looked for this often */
 };
 
@@ -210,11 +211,12 @@ static void polish_lines(dfbe_demodulator *d, const dfbe_passage *passage)
     dfbe_estimator *e = &d->estimator;
     load_snapshot(d, passage);
     const int symbols = dfbe_min(d->count, e->rows) / GROUP * GROUP;
-    if (symbols < TRIAL_SYMBOLS)
-        return;
-    dfbe_decide(d, 0, symbols);
-    dfbe_window_distrust(e, 0, symbols);
-    dfbe_correct_window(d, symbols, false);
+    for (int round = 0, changed = symbols >= TRIAL_SYMBOLS; round < MOST_POLISHES && changed;
+         round++) {
+        dfbe_decide(d, 0, d->high = symbols);
+        dfbe_window_distrust(e, 0, symbols);
+        changed = dfbe_correct_window(d, symbols, false);
+    }
     load_snapshot(d, passage);
 }
 

@@ -254,6 +254,16 @@ static int find_surprise(const dfbe_estimator *e, int from, int to, double *mean
     return to;
 }
 
+/* Whether the residual stays far above what was expected, from a surprise to the last decision. */
+static bool is_upset(const dfbe_estimator *e, int from, int to)
+{
+    const int lag = e->model.first / GROUP, end = dfbe_min(to / GROUP + lag, e->rows / GROUP);
+    int votes = 0;
+    for (int group = from / GROUP + lag; group < end; group++)
+        votes += dfbe_excess(e, group) > OUTLIER ? 1 : -1;
+    return votes >= 0;
+}
+
 double dfbe_doubt(const dfbe_estimator *e, int symbols)
 {
     double sum = 0;
@@ -289,6 +299,7 @@ typedef struct progress {
     int fitted, reviewed; /* how many symbols were decided at the last of each */
     int compared;         /* the rows that the last step left compared, from row 0 on */
     bool surprised, lost;
+    int next_look; /* the first symbol at which a surprise is put down to lines */
 } progress;
 
 static void step_forward(dfbe_demodulator *d, int goal, progress *p, bool *surprise)
@@ -305,6 +316,16 @@ static void step_forward(dfbe_demodulator *d, int goal, progress *p, bool *surpr
     /* Among pilots there is no better prediction to be had, and smoothing deals with it. */
     *surprise = start < to && d->distance[start / GROUP];
     p->surprised |= start < to;
+    /* Decisions, the gain and the Doppler would all bend to a strong line that comes or goes. */
+    if (start < to && e->model.age > 0 && start >= p->next_look && is_upset(e, start, to)) {
+        p->next_look = start + STRETCH * GROUP;
+        if ((p->lost = dfbe_lines_change_at(d, start + e->model.first + 2 * GROUP))) {
+            dfbe_window_decide(e, NULL, start, to);
+            d->high = start;
+            p->compared = 0;
+            return;
+        }
+    }
     if (*surprise && to > start + 2 * GROUP) {
         dfbe_window_decide(e, NULL, start + GROUP, to);
         to = start + GROUP;
@@ -364,6 +385,10 @@ static bool predict_and_decide(dfbe_demodulator *d, bool fresh, progress *p)
         bool surprise = false;
         if (d->high < goal)
             step_forward(d, goal, p, &surprise);
+        if (p->lost) {
+            refit(d, informative_rows(d), TOLERANCE * GROUP);
+            break;
+        }
         if (d->low > 0)
             step_backward(d);
         p->steps++;

@@ -132,8 +132,6 @@ bool dfbe_refine_lines(dfbe_canceller *c, dfbe_update update);
 /* Adds lines that c->residual shows, strongest first, while each has at least `share` of the power
  * that is left. Returns whether there were any. */
 bool dfbe_find_lines(dfbe_canceller *c, double share);
-/* Whether it shows any such line, known or not. */
-bool dfbe_shows_line(dfbe_canceller *c, double share);
 
 /* image.c */
 bool dfbe_has_image(const dfbe_canceller *c);

@@ -28,10 +28,11 @@
 /* A delay must let the taps explain so much more of the samples, and by so many nats. */
 #define SKEW_GAIN 1.1
 #define CLEAR_SKEW 12.0
+#define COHERENT_CYCLES 0.25 /* of the Doppler */
 
 enum {
     FIRST_TAPS = 5, /* that are tested before the rest is worked out */
-    SKEW_ROWS = 384 /* of known symbols; few enough for a slow channel to stay coherent */
+    SKEW_ROWS = 384 /* that are looked at, enough for any signal that can be decided */
 };
 
 static int lag_of(int tap) { return tap % 2 ? (tap + 1) / 2 : -tap / 2; }
@@ -228,27 +229,35 @@ bool dfbe_refine_image(dfbe_canceller *c, const dfbe_estimator *e, dfbe_update u
     return changed;
 }
 
-/* With one rail delayed, the samples are (x + late + rail^2 conj(late - x)) / 2. Their correlation
- * with the symbols follows from those of x and conj(x), and the rail that gives it the most energy
- * has a closed form. */
-static bool find_skew(dfbe_canceller *c, const dfbe_estimator *e, int antenna, int from, int rows)
+/* For each delay of a rail, the energy of the samples' correlation with the symbols. It is `energy`
+ * plus the real part of conj(rail^2) `cross`. */
+typedef struct skew_sums {
+    double energy[MOST_SKEW + 1];
+    cplx cross[MOST_SKEW + 1];
+    double chance; /* what unrelated samples give at one lag, at most */
+} skew_sums;
+
+/* With one rail delayed, the samples are (x + late + rail^2 conj(late - x)) / 2, so their
+ * correlation follows from those of x and conj(x). */
+static void add_segment(dfbe_canceller *c, const dfbe_estimator *e, int antenna, int from, int rows,
+                        skew_sums *sums)
 {
     const dfbe_residual *r = &c->residual;
     const planes sent = planes_from(r->sent, from), mirror = c->wave;
     for (int n = 0; n < rows; n++)
         dfbe_set_value(mirror, n, z_conj(dfbe_value_at(sent, n)));
     cplx direct[MOST_SKEW + 1] = {{0, 0}}, image[MOST_SKEW + 1] = {{0, 0}};
-    cplx cross[MOST_SKEW + 1] = {{0, 0}};
-    double energy[MOST_SKEW + 1] = {0}, power = 1e-30;
+    double power = 1e-30;
     for (int lag = -MOST_SKEW; lag < r->taps + 2 * MOST_SKEW; lag++)
         for (int place = 0; place < c->phases; place++) {
             const int branch = branch_at(c, antenna, place, r->row_time < 0);
             const planes x = planes_from(e->branch[branch].received, from + lag);
-            const double unit = lag < r->taps + MOST_SKEW ? relative_unit(c, e, branch) : 0;
+            const double unit = relative_unit(c, e, branch);
             memmove(direct + 1, direct, MOST_SKEW * sizeof *direct);
             memmove(image + 1, image, MOST_SKEW * sizeof *image);
             direct[0] = image[0] = z_make(0, 0);
-            if (unit > 0) {
+            /* The last lags only let the delayed ones through. */
+            if (lag < r->taps + MOST_SKEW) {
                 direct[0] = z_scale(dfbe_inner_product(sent, x, rows), unit);
                 image[0] = z_scale(z_conj(dfbe_inner_product(mirror, x, rows)), unit);
             }
@@ -257,19 +266,36 @@ static bool find_skew(dfbe_canceller *c, const dfbe_estimator *e, int antenna, i
             for (int skew = 0; skew <= MOST_SKEW; skew++) {
                 const cplx sum = z_add(direct[0], direct[skew]),
                            difference = z_sub(image[skew], image[0]);
-                energy[skew] += (z_norm(sum) + z_norm(difference)) / 4;
-                cross[skew] = z_add(cross[skew], z_inner(difference, sum));
+                sums->energy[skew] += (z_norm(sum) + z_norm(difference)) / 4;
+                sums->cross[skew] =
+                    z_add(sums->cross[skew], z_scale(z_inner(difference, sum), 0.5));
             }
         }
-    const double chance = power * dfbe_inner_product(sent, sent, rows).re;
-    double best = greater(SKEW_GAIN * energy[0], energy[0] + CLEAR_SKEW * chance);
+    sums->chance = greater(sums->chance, power * dfbe_inner_product(sent, sent, rows).re);
+}
+
+/* Correlations add up coherently for as long as the taps last, and in power after that. */
+static bool find_skew(dfbe_canceller *c, const dfbe_estimator *e, int antenna)
+{
+    const dfbe_residual *r = &c->residual;
+    const int end = dfbe_min(r->rows, e->rows - r->taps - MOST_SKEW);
+    const int longest = (int)bounded(COHERENT_CYCLES / e->model.doppler, 2 * GROUP, SKEW_ROWS);
+    skew_sums sums = {0};
+    for (int from = 0, used = 0; from < end && used < SKEW_ROWS; from++)
+        if (z_norm(dfbe_value_at(r->sent, from)) > 0) {
+            const int rows = dfbe_min(end - from, longest);
+            add_segment(c, e, antenna, from, rows, &sums);
+            used += rows;
+            from += rows - 1;
+        }
+    double best = greater(SKEW_GAIN * sums.energy[0], sums.energy[0] + CLEAR_SKEW * sums.chance);
     dfbe_image *found = &c->faults.images[antenna];
     for (int skew = 1; skew <= MOST_SKEW; skew++) {
-        const double explained = energy[skew] + sqrt(z_norm(cross[skew])) / 2;
+        const double explained = sums.energy[skew] + sqrt(z_norm(sums.cross[skew]));
         if (explained > best) {
             best = explained;
             found->skew = skew;
-            found->rail = z_phasor(atan2(cross[skew].im, cross[skew].re) / 2);
+            found->rail = z_phasor(atan2(sums.cross[skew].im, sums.cross[skew].re) / 2);
         }
     }
     return found->skew > 0;
@@ -278,19 +304,15 @@ static bool find_skew(dfbe_canceller *c, const dfbe_estimator *e, int antenna, i
 bool dfbe_find_skew(dfbe_canceller *c, const dfbe_estimator *e)
 {
     const dfbe_residual *r = &c->residual;
-    int from = 0;
-    while (from < r->rows && z_norm(dfbe_value_at(r->sent, from)) == 0)
-        from++;
-    const int rows = dfbe_min(dfbe_min(r->rows, e->rows - r->taps - MOST_SKEW) - from, SKEW_ROWS);
     bool found = false;
-    if (rows < GROUP || !symbols_are_proper(r))
+    if (!symbols_are_proper(r))
         return false;
     for (int i = 0; i < c->antennas; i++) {
         const dfbe_image *image = &c->faults.images[i];
         /* A skew that is worth a delay leaves the taps at least this much unexplained. */
-        const bool poor = e->model.noise[i] > (SKEW_GAIN - 1) / 2 * dfbe_signal_power(e, i);
+        const bool poor = e->model.noise[i] > (SKEW_GAIN - 1) * dfbe_signal_power(e, i);
         if (poor && !image->skew && !image->taps && !dfbe_is_real(e->branch[i].received, r->rows))
-            found |= find_skew(c, e, i, from, rows);
+            found |= find_skew(c, e, i);
     }
     return found;
 }

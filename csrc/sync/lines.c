@@ -268,7 +268,7 @@ static outcome step(dfbe_canceller *c, dfbe_line *line, const polynomials *p, df
     const bool drifts = curve * curve * strength > 2 * bar * p->variance[2];
     const bool turns = drifts || slope * slope * strength > bar * p->variance[1];
     const bool changed = turns || misfit * nats > c->branches + bar * sqrt(c->antennas);
-    const bool faded = strength * nats < FADED * c->branches &&
+    const bool faded = strength * nats < FADED * c->branches + is_new * CLEAR_ERROR &&
                        (changed || is_new || p->variance[0] * ROWS_TO_DROP < 1);
     if (!changed && !always && !is_new && !faded)
         return (outcome){false, false};
@@ -362,8 +362,8 @@ static bool is_narrow(const double *power, int size, int peak, double lobe)
     return below > reach;
 }
 
-/* Returns whether a peak away from the first `known` lines is one, and gives it in cycles per row. */
-static bool find_peak(dfbe_canceller *c, const polynomials *p, int known, double share, double *frequency)
+/* Returns whether a peak away from the known lines is one, and gives it in cycles per row. */
+static bool find_peak(dfbe_canceller *c, const polynomials *p, double share, double *frequency)
 {
     const dfbe_residual *r = &c->residual;
     int size = 2 * FEWEST_ROWS, peak = 0;
@@ -372,7 +372,7 @@ static bool find_peak(dfbe_canceller *c, const polynomials *p, int known, double
     periodogram(c, size);
     double *power = c->power;
     const double lobe = size / p->span, floor = continuum(power, size);
-    for (int i = 0; i < known; i++) {
+    for (int i = 0; i < c->faults.line_count; i++) {
         const double at = remainder(c->faults.lines[i].frequency * r->row_time, 1) * size + size;
         for (int k = (int)ceil(at - lobe / 2); k < at + lobe / 2; k++)
             power[k % size] = 0;
@@ -393,13 +393,6 @@ static bool find_peak(dfbe_canceller *c, const polynomials *p, int known, double
     return true;
 }
 
-bool dfbe_shows_line(dfbe_canceller *c, double share)
-{
-    polynomials p;
-    double frequency;
-    return design(&c->residual, &p) && find_peak(c, &p, 0, share, &frequency);
-}
-
 /* Rows show a frequency only up to whole cycles. The sampling phases tell the rest, which matters
  * once the clock moves. */
 static void resolve_alias(const dfbe_canceller *c, dfbe_line *line)
@@ -414,30 +407,49 @@ static void resolve_alias(const dfbe_canceller *c, dfbe_line *line)
                            fabs(r->row_time);
 }
 
+/* Whether the taps may have taken up a DC that is not yet known, so that it makes no peak. */
+static bool may_hide_dc(const dfbe_canceller *c, const polynomials *p)
+{
+    const dfbe_residual *r = &c->residual;
+    cplx mean = {0, 0};
+    for (int i = 0; i < c->faults.line_count; i++)
+        if (fabs(remainder(c->faults.lines[i].frequency * r->row_time, 1)) * p->span < 1)
+            return false;
+    for (int n = 0; n < r->rows && r->taps; n++)
+        mean = z_add(mean, z_scale(dfbe_value_at(r->sent, n), r->weight[n]));
+    return r->taps * z_norm(mean) > p->energy[0] * p->energy[0];
+}
+
+/* Returns whether there is a line near a frequency, in cycles per row. */
+static bool add_line(dfbe_canceller *c, const polynomials *p, double frequency)
+{
+    dfbe_faults *f = &c->faults;
+    dfbe_line line = {.frequency = frequency / c->residual.row_time};
+    outcome o = {true, false};
+    for (int i = 0; i < NEWTON_STEPS && o.changed && !o.faded; i++)
+        o = step(c, &line, p, UPDATE_IF_CLEAR, true);
+    if (o.faded)
+        return false;
+    resolve_alias(c, &line);
+    f->lines[f->line_count++] = line;
+    if (f->line_count > 1)
+        refine_all(c, p, UPDATE_IF_CLEAR);
+    return true;
+}
+
 bool dfbe_find_lines(dfbe_canceller *c, double share)
 {
     const dfbe_residual *r = &c->residual;
-    dfbe_faults *f = &c->faults;
     polynomials p;
     double frequency;
     bool found = false;
     if (!design(r, &p))
         return false;
     dfbe_canceller_advance(c, r->time);
-    for (int tries = MOST_LINES - f->line_count; tries && find_peak(c, &p, f->line_count, share, &frequency);
-         tries--) {
-        dfbe_line line = {.frequency = frequency / r->row_time};
-        outcome o = {true, false};
-        for (int i = 0; i < NEWTON_STEPS && o.changed && !o.faded; i++)
-            o = step(c, &line, &p, UPDATE_IF_CLEAR, true);
-        if (o.faded)
-            break;
-        resolve_alias(c, &line);
-        f->lines[f->line_count++] = line;
+    int room = MOST_LINES - c->faults.line_count;
+    for (; room && find_peak(c, &p, share, &frequency) && add_line(c, &p, frequency); room--)
         found = true;
-        if (f->line_count > 1)
-            refine_all(c, &p, UPDATE_IF_CLEAR);
-    }
+    found |= room && may_hide_dc(c, &p) && add_line(c, &p, 0);
     dfbe_canceller_advance(c, -r->time);
     return found;
 }

@@ -50,13 +50,45 @@ void dfbe_search_init(dfbe_search *s, dfbe_arena *memory, const dfbe_row_kernels
 static int trials_of(const dfbe_search *s) { return 2 * s->steps + 1; }
 static double step_of(const dfbe_search *s) { return s->reach / dfbe_max(s->steps, 1); }
 
+static bool is_used(const dfbe_search *s, const float *known, int k)
+{
+    return z_norm(s->mean) > 0 ? !isnan(known[2 * k]) : dfbe_is_pilot(known, k);
+}
+
+/* The known symbols' mean, or 0 if they have little else. */
+static cplx mean_of(const float *known, int count)
+{
+    cplx sum = {0, 0};
+    double energy = 0, used = 1e-30;
+    for (int k = 0; k < count; k++)
+        if (!isnan(known[2 * k])) {
+            const cplx symbol = z_make(known[2 * k], known[2 * k + 1]);
+            sum = z_add(sum, symbol);
+            energy += z_norm(symbol);
+            used++;
+        }
+    return z_scale(sum, z_norm(sum) < 0.9 * energy * used ? 1 / used : 0);
+}
+
 /* The length of the piece that starts at pilot k. The pieces of a run are about equal. */
-static int piece_at(const float *known, int k, int count, int longest)
+static int piece_at(const dfbe_search *s, const float *known, int k, int count, int longest)
 {
     int run = 1;
-    while (run < 2 * longest && k + run < count && dfbe_is_pilot(known, k + run))
+    while (run < 2 * longest && k + run < count && is_used(s, known, k + run))
         run++;
     return run <= longest ? run : (run + 1) / 2;
+}
+
+/* What the samples' mean adds to their energy, beyond chance. */
+static double energy_of_mean(planes x, int count)
+{
+    cplx sum = {0, 0};
+    double energy = 0;
+    for (int n = 0; n < count; n++) {
+        sum = z_add(sum, dfbe_value_at(x, n));
+        energy += z_norm(dfbe_value_at(x, n));
+    }
+    return (z_norm(sum) - energy) / dfbe_max(count - 1, 1);
 }
 
 /* Correlates a piece, and adds it to the coherent sums of every trial offset. `time` is that of
@@ -77,13 +109,15 @@ static double add_piece(dfbe_search *s, const dfbe_source *source, const float *
         else
             dfbe_source_read(source, s->kernels, branch, s->unit[branch], rows, x);
         for (int n = 0; n < length; n++, carrier = z_mul(carrier, advance)) {
-            const cplx symbol = z_make(known[2 * n], known[2 * n + 1]);
+            const cplx symbol = z_sub(z_make(known[2 * n], known[2 * n + 1]), s->mean);
             dfbe_add_product(sum, sum + width, x.re + n, x.im + n, z_inner(symbol, carrier),
                              s->delays);
             for (int i = 0; i < s->delays; i++)
                 s->level[i] += x.re[n + i] * x.re[n + i] + x.im[n + i] * x.im[n + i];
             energy += z_norm(symbol) / s->branches;
         }
+        for (int i = 0; i < s->delays && z_norm(s->mean) > 0; i++)
+            s->level[i] -= energy_of_mean(planes_from(x, i), length);
     }
     const double angle = TWO_PI * step_of(s) * (time + (length - 1) / 2.0);
     const cplx step = z_phasor(-angle);
@@ -141,9 +175,9 @@ static int correlate(dfbe_search *s, const dfbe_source *source, const float *kno
 {
     const int longest = dfbe_clamp((int)(PIECE_CYCLES / greater(s->reach, 1e-3)), 1, LONGEST_PIECE);
     int first = 0, last = count - 1;
-    while (first < last && !dfbe_is_pilot(known, first))
+    while (first < last && !is_used(s, known, first))
         first++;
-    while (first < last && !dfbe_is_pilot(known, last))
+    while (first < last && !is_used(s, known, last))
         last--;
     /* The unit is taken where the first pilots lie at most of the delays. */
     const dfbe_source middle = dfbe_source_from(*source, first + s->first + s->spread);
@@ -165,9 +199,9 @@ static int correlate(dfbe_search *s, const dfbe_source *source, const float *kno
     memset(s->level, 0, (size_t)s->delays * sizeof *s->level);
     double energy = 0;
     for (int k = first, start = first; k <= last; k++) {
-        if (!dfbe_is_pilot(known, k))
+        if (!is_used(s, known, k))
             continue;
-        const int length = piece_at(known, k, count, longest);
+        const int length = piece_at(s, known, k, count, longest);
         if (k + length - start > coherent) {
             close_sums(s, energy);
             start = k;
@@ -313,6 +347,7 @@ void dfbe_search_run(dfbe_search *s, const dfbe_source *source, const float *kno
     s->source = *source;
     s->known = known;
     s->count = count;
+    s->mean = s->centres ? mean_of(known, count) : z_make(0, 0);
     dfbe_search_again(s);
 }
 
@@ -374,6 +409,9 @@ void dfbe_search_powers(const dfbe_search *s, const dfbe_guess *guess, int first
             const double excess = i >= 0 && i < s->delays ? power[i] - floor : 0;
             found += powers[l] = lesser(greater(excess, floor) / (s->energy + 1e-300), 1e6);
         }
+        /* Under a mean, the other taps stand in for one that starts too weak, and it stays so. */
+        for (int l = 0; l < length && z_norm(s->mean) > 0; l++)
+            powers[l] = greater(powers[l], found / 2);
         /* Too low a guess is safer than too high, since the first fit then sees all there is. */
         noise[branch] = greater(0.05 * level, (level - found) / 2);
     }

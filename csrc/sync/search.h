@@ -20,6 +20,9 @@ typedef struct dfbe_search {
     int branches;
     double reach; /* offsets up to this far from the expected one are tried */
     bool may_fade_fast;
+    /* For a constellation with a mean, which would correlate with the signal at every delay: the
+     * known symbols' mean is taken off them, and zeros count as symbols. */
+    bool centres;
 
     /* What a run was asked. */
     int first, delays; /* the rows that symbol 0 is tried at */
@@ -35,6 +38,7 @@ typedef struct dfbe_search {
     int steps; /* trial offsets on each side of the expected one */
     int sums;  /* coherent ones, whose powers were added up */
     int pilots;
+    cplx mean;       /* that was taken off them */
     bool fades;      /* whether short sums had more evidence than long ones */
     double energy;   /* of the known symbols */
     double *power;   /* [trials][branches][delays] */
@@ -66,6 +70,12 @@ void dfbe_search_span(const dfbe_search *s, const dfbe_guess *guess, int *first,
 /* Gives each branch's noise, and the powers of `length` taps from delay `first` on. */
 void dfbe_search_powers(const dfbe_search *s, const dfbe_guess *guess, int first, int length,
                         double *powers, double *noise);
+
+/* Whether a constellation's mean has more than 4% of its variance. */
+static inline bool dfbe_has_mean(const dfbe_points *points)
+{
+    return z_norm(z_make(points->mean[0], points->mean[1])) > 0.04;
+}
 
 /* A symbol that is known and not a guard. */
 static inline bool dfbe_is_pilot(const float *known, ptrdiff_t k)
