@@ -23,7 +23,7 @@
 #define NOISE_RISE 1.15
 
 enum {
-    LONGEST_SCAN_GAP = 128, /* windows; a look costs about as much as two easy ones */
+    LONGEST_SCAN_GAP = 256, /* windows; a look costs about as much as four easy ones */
     IMAGE_GAP = 4,          /* the same while an image is cancelled */
     /* A blind look shows a dominant line in the first so many rows. The most that it then fits
      * leave an error 30 dB below the signal. */
@@ -162,7 +162,7 @@ void dfbe_settle_canceller(dfbe_demodulator *d, int count, bool lost)
     const bool changed = learn(d, count / GROUP * GROUP, UPDATE_ALWAYS, scan);
     if (scan) {
         const int longest = dfbe_has_image(c) ? IMAGE_GAP : LONGEST_SCAN_GAP;
-        c->until_scan = c->scan_gap = changed ? 1 : dfbe_min(4 * c->scan_gap, longest);
+        c->until_scan = c->scan_gap = changed ? 1 : dfbe_min(8 * c->scan_gap, longest);
     }
 }
 

@@ -413,7 +413,8 @@ static void smooth_and_decide(dfbe_demodulator *d, bool fresh, bool unsure_end)
     const int goal = dfbe_round_up(d->count, GROUP);
     for (int pass = 0; pass < MOST_PASSES; pass++) {
         bool changed = dfbe_window_review_edges(e, fresh, unsure_end);
-        if (!pass && dfbe_suspects_fault(d) && dfbe_correct_window(d, e->extent, true)) {
+        if (!pass && d->difficult && dfbe_suspects_fault(d) &&
+            dfbe_correct_window(d, e->extent, true)) {
             refit(d, informative_rows(d), TOLERANCE * d->high);
             changed = true;
         }
