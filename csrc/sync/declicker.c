@@ -10,9 +10,10 @@
  * in a million. Around it, hardly any sample has a tenth of its power. */
 #define LOUD 14.0
 #define NEARLY_AS_LOUD 0.1
-#define BAND 0.72      /* cycles per symbol that the signal is taken to lie within */
-#define LEAST_SPS 1.95 /* below it, too little of the band is empty: noise would more than treble  \
-                        */
+#define BAND 0.72 /* cycles per symbol that the signal is taken to lie within */
+#define LEAST_SPS                                                                                  \
+    1.95 /* below it, too little of the band is empty: noise would more than treble                \
+          */
 
 enum {
     SEGMENT = 256,
