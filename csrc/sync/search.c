@@ -389,7 +389,8 @@ void dfbe_search_span(const dfbe_search *s, const dfbe_guess *guess, int *first,
     const int start = guess->delay - s->first;
     int low = s->fades ? start : peak, high = s->fades ? start + s->core - 1 : peak;
     for (int i = dfbe_max(peak - s->core, 0); i <= dfbe_min(peak + s->core, s->delays - 1); i++)
-        if (profile[i] > bar) {
+        /* Taps under a mean are learned more surely from too wide a span than from a tight one. */
+        if (profile[i] > bar || z_norm(s->mean) > 0) {
             low = dfbe_min(low, i);
             high = dfbe_max(high, i);
         }
@@ -409,9 +410,6 @@ void dfbe_search_powers(const dfbe_search *s, const dfbe_guess *guess, int first
             const double excess = i >= 0 && i < s->delays ? power[i] - floor : 0;
             found += powers[l] = lesser(greater(excess, floor) / (s->energy + 1e-300), 1e6);
         }
-        /* Under a mean, the other taps stand in for one that starts too weak, and it stays so. */
-        for (int l = 0; l < length && z_norm(s->mean) > 0; l++)
-            powers[l] = greater(powers[l], found / 2);
         /* Too low a guess is safer than too high, since the first fit then sees all there is. */
         noise[branch] = greater(0.05 * level, (level - found) / 2);
     }
