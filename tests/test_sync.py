@@ -11,31 +11,26 @@ from scipy.signal import lfilter
 from scipy.stats import beta
 
 
-def set_source(p, samples, sps=1, origin=0, backwards=False, taps=None):
-    """`samples` is [time][antenna]. It and the filter's `taps` must outlast their use."""
-    order = 0 if taps is None else len(taps) - 1
+def set_source(p, samples, sps=1, origin=0, backwards=False):
+    """`samples` is [time][antenna], and must outlast its use."""
     doubles = samples.dtype == np.complex128
-    p.call("probe_set_source", samples, doubles, len(samples), sps, origin, backwards, taps, order)
+    p.call("probe_set_source", samples, doubles, len(samples), sps, origin, backwards)
 
 
 @pytest.mark.parametrize(("sps", "antennas"), [(1, 1), (2, 1), (3, 2)])
 @pytest.mark.parametrize(("origin", "backwards"), [(7, False), (-5, False), (104, True)])
-@pytest.mark.parametrize("order", [0, 3])
-def test_rows_are_the_filtered_samples(
-    new_probe, rng, dtype, sps, antennas, origin, backwards, order
-):
+def test_rows_are_the_samples(new_probe, rng, dtype, sps, antennas, origin, backwards):
     p = new_probe(rows=112, branches=sps * antennas)
     samples = gaussian(rng, 101, antennas).astype(dtype)
-    taps = np.concatenate([[1], gaussian(rng, order)])
-    set_source(p, samples, sps, origin, backwards, taps if order else None)
+    set_source(p, samples, sps, origin, backwards)
     p.set_planes("received", np.ones((p.branches, p.rows)))
     p.call("probe_read_source", 2.5, p.rows)
 
-    filtered, expected = lfilter(taps, 1, samples, axis=0), np.zeros((p.rows, p.branches), complex)
+    expected = np.zeros((p.rows, p.branches), complex)
     for n in range(p.rows):
         start = origin + (-n if backwards else n) * sps
-        if order <= start <= len(samples) - sps:
-            expected[n] = filtered[start : start + sps].ravel() / 2.5
+        if 0 <= start <= len(samples) - sps:
+            expected[n] = samples[start : start + sps].ravel() / 2.5
     assert_close(p.planes("received").T, expected, 1e-6)
 
 

@@ -18,7 +18,7 @@
  *     basis.c     the Fourier basis for a Doppler, and a fit to the observations
  *     taps.c      the fit to the rows, with the noise and the taps' powers
  *     doppler.c   the choice of the Doppler and the frequency offset
- *     gain.c      the common gain
+ *     gain.c      the common gain, which gain_groups.c measures
  *     span.c      the choice of the taps in use
  *     history.c   the step from one window to the next
  *     snapshot.c  the channel at one moment, and a new start from that
@@ -422,7 +422,7 @@ dfbe_doppler_choice dfbe_search_doppler(dfbe_estimator *e, double expected, doub
 /* Adopts a choice. The rows must then be compared again. */
 void dfbe_adopt_doppler(dfbe_estimator *e, double doppler, double shift);
 
-/* gain.c */
+/* gain.c and gain_groups.c */
 /* Whether the residual before row `extent` has more in common over the taps than noise has. */
 bool dfbe_gain_is_suspect(const dfbe_estimator *e, int extent);
 /* Returns how many nats the best hypothesis for the phase noise is ahead of the present one, and

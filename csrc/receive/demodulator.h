@@ -2,6 +2,7 @@
  * them through the samples a window at a time. A burst is a stream with a known start and end.
  *
  *     demodulator.c   the loop
+ *     passage.c       the rows of a window
  *     acquisition.c   a start from known symbols
  *     tracking.c      one window: predict, decide, smooth and decide again
  *     recovery.c      what is done while the lock is lost
@@ -116,13 +117,17 @@ void dfbe_demodulator_restart(dfbe_demodulator *d);
  * suit. */
 void dfbe_demodulate_passage(dfbe_demodulator *d, dfbe_passage *passage, bool floating,
                              const dfbe_sink *sink);
+void dfbe_demodulator_archive(dfbe_demodulator *d, dfbe_archive *archive);
+
+/* passage.c */
+/* Loads the known symbols of the longest window that there can be, and returns its rows. */
+int dfbe_load_all_symbols(dfbe_demodulator *d, const dfbe_passage *passage);
 /* Starts a window on the passage, with the estimator's present model. */
 void dfbe_load_window(dfbe_demodulator *d, const dfbe_passage *passage);
 /* The most rows that a window may have under the present model. */
 int dfbe_window_rows(const dfbe_estimator *e);
 /* The symbols that have their look-ahead in the present window. */
 int dfbe_settled_rows(const dfbe_estimator *e);
-void dfbe_demodulator_archive(dfbe_demodulator *d, dfbe_archive *archive);
 
 /* cancellation.c */
 /* Reads a window's rows and the PAST_ROWS before them, through the canceller. */

@@ -23,7 +23,7 @@ static int64_t divide_down(int64_t a, int b) { return (a - (a < 0 ? b - 1 : 0)) 
 void dfbe_source_extent(const dfbe_source *s, int rows, int *first, int *end)
 {
     /* Counting forwards: the first whole row, and the last. */
-    int64_t low = -divide_down(s->origin - s->order, s->sps);
+    int64_t low = -divide_down(s->origin, s->sps);
     int64_t high = divide_down(s->count - s->sps - s->origin, s->sps);
     if (s->resampler) {
         const double spacing = s->nominal * (1 + s->clock_error);
@@ -67,22 +67,13 @@ static run read_run(const dfbe_source *s, int branch, int first, int end, cplx b
     return (run){buffer, 1, count};
 }
 
-static cplx sample_at(const dfbe_source *s, run r, ptrdiff_t index)
-{
-    if (s->precision == DFBE_DOUBLE)
-        return ((const cplx *)r.values)[index];
-    const float *pair = (const float *)r.values + 2 * index;
-    return z_make(pair[0], pair[1]);
-}
-
-static cplx filtered_at(const dfbe_source *s, run r, int n, double scale)
+static cplx scaled_at(const dfbe_source *s, run r, int n, double scale)
 {
     const ptrdiff_t index = (ptrdiff_t)n * r.step;
-    cplx sum = z_scale(sample_at(s, r, index), scale);
-    for (int lag = 1; lag <= s->order && !s->resampler; lag++)
-        sum = z_add(
-            sum, z_mul(z_scale(sample_at(s, r, index - lag * s->antennas), scale), s->filter[lag]));
-    return sum;
+    if (s->precision == DFBE_DOUBLE)
+        return z_scale(((const cplx *)r.values)[index], scale);
+    const float *pair = (const float *)r.values + 2 * index;
+    return z_make(pair[0] * scale, pair[1] * scale);
 }
 
 void dfbe_source_read(const dfbe_source *s, const dfbe_row_kernels *kernels, int branch,
@@ -90,7 +81,7 @@ void dfbe_source_read(const dfbe_source *s, const dfbe_row_kernels *kernels, int
 {
     int first, end;
     dfbe_source_extent(s, rows, &first, &end);
-    const bool in_floats = s->precision == DFBE_FLOAT && !s->order && unit > 1e-37 && unit < 1e37;
+    const bool in_floats = s->precision == DFBE_FLOAT && unit > 1e-37 && unit < 1e37;
     cplx buffer[CHUNK];
     for (int at = first; at < end;) {
         const run r = read_run(s, branch, at, end, buffer);
@@ -98,7 +89,7 @@ void dfbe_source_read(const dfbe_source *s, const dfbe_row_kernels *kernels, int
             kernels->split(r.values, 2 * r.step, r.count, (float)(1 / unit), LOUDEST,
                            planes_from(to, at));
         for (int n = 0; n < r.count && !in_floats; n++) {
-            const cplx value = filtered_at(s, r, n, 1 / unit);
+            const cplx value = scaled_at(s, r, n, 1 / unit);
             to.re[at + n] = (float)bounded(value.re, -LOUDEST, LOUDEST);
             to.im[at + n] = (float)bounded(value.im, -LOUDEST, LOUDEST);
         }
@@ -121,7 +112,7 @@ double dfbe_source_level(const dfbe_source *s, int branch, int rows)
     for (int at = first; at < end;) {
         const run r = read_run(s, branch, at, end, buffer);
         for (int n = 0; n < r.count; n++) {
-            const cplx value = filtered_at(s, r, n, 0.5 / (end - first));
+            const cplx value = scaled_at(s, r, n, 0.5 / (end - first));
             sum += fabs(value.re) + fabs(value.im);
         }
         at += r.count;

@@ -1,5 +1,5 @@
 /* The caller's samples, seen as rows: one for each symbol time, whose branches are its sampling
- * phases, each with all antennas. Rows are conditioned as they are read, and never stored. */
+ * phases, each with all antennas. Rows are resampled as they are read, and never stored. */
 #ifndef DFBE_SOURCE_H
 #define DFBE_SOURCE_H
 
@@ -11,11 +11,9 @@ typedef struct dfbe_source {
     dfbe_precision precision;
     int64_t count;
     int antennas;
-    int sps;            /* sampling phases in a row */
-    int64_t origin;     /* the sample that row 0 starts at */
-    bool backwards;     /* later rows are earlier samples */
-    const cplx *filter; /* [order + 1], applied along the samples; NULL for none */
-    int order;
+    int sps;        /* sampling phases in a row */
+    int64_t origin; /* the sample that row 0 starts at */
+    bool backwards; /* later rows are earlier samples */
 
     /* Without a resampler, rows are whole samples. With one, row 0 starts `fraction` of a sample
      * after the origin, and rows are `nominal` (1 + `clock_error`) samples apart. */

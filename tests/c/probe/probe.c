@@ -189,7 +189,7 @@ void probe_detector_rows(probe *p, const float *extra, float *scale, float *pull
 
 /* The arrays are used in place. */
 void probe_set_source(probe *p, const void *samples, bool doubles, int count, int sps, int origin,
-                      bool backwards, const cplx *filter, int order)
+                      bool backwards)
 {
     p->source = (dfbe_source){.samples = samples,
                               .precision = doubles ? DFBE_DOUBLE : DFBE_FLOAT,
@@ -197,9 +197,7 @@ void probe_set_source(probe *p, const void *samples, bool doubles, int count, in
                               .antennas = p->estimator.config.branches / sps,
                               .sps = sps,
                               .origin = origin,
-                              .backwards = backwards,
-                              .filter = filter,
-                              .order = order};
+                              .backwards = backwards};
 }
 
 void probe_read_source(probe *p, double unit, int rows)
