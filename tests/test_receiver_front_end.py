@@ -124,7 +124,7 @@ def test_a_disturbance_alone_gives_no_burst(name, rng):
     [
         (
             Frame.with_preamble(1.0 * (PREAMBLE.real > 0), 300, dfbe.Constellation([0, 1])),
-            {},
+            {"before": np.zeros(40)},
         ),
         (Frame.with_preamble(PREAMBLE, 1500, "qpsk"), {"values": 1}),
         (Frame.with_preamble(np.r_[np.tile(PROBE, 8), -PROBE], 200, "qpsk"), {}),
