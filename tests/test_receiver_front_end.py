@@ -292,7 +292,7 @@ def test_a_frame_that_a_fast_clock_shortens_is_not_cut_off(rng):
     samples += 0.1 * noise(rng, len(samples))
     receiver = Receiver(frame, sps=2, channel_length=6, method="dfe")
     [burst] = receiver.process(samples) + receiver.flush()
-    assert burst.start == pytest.approx(100, abs=24)  # which the frame drifts by
-    assert receiver.demodulate(samples[100:]).start == pytest.approx(0, abs=24)
+    assert burst.start == pytest.approx(100, abs=2)
+    assert receiver.demodulate(samples[100:]).start == pytest.approx(0, abs=2)
     with pytest.warns(TruncatedFrameWarning):
         assert dfbe.receive(samples[:-60], frame, sps=2, channel_length=6, method="dfe") == []

@@ -149,6 +149,7 @@ def test_data_long_before_the_known_symbols_follows_the_clock_backwards(rng):
         link.samples[2 * TRAINING :]
     )
     assert not wrong(burst.symbols, link.sent[TRAINING:][np.isnan(known[TRAINING:])]).any()
+    assert abs(burst.start - 2 * 30) <= 2
 
 
 def test_output_k_is_symbol_k_after_an_outage(rng):

@@ -32,6 +32,7 @@ struct dfbe_burst_receiver {
     /* The frame in hand. */
     dfbe_burst *burst;
     dfbe_channel_log log;
+    int64_t origin; /* the sample that rows count from, on the clock as it is at symbol 0 */
     const dfbe_passage *rest; /* as the demodulator moves it along */
     int below;                /* results are wanted for the symbols before this one */
 };
@@ -158,6 +159,8 @@ static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int 
         dfbe_demodulate_passage(d, &rest, floating, &sink);
     }
     const dfbe_placement end = placement(r, &rest);
+    if (step < 0)
+        r->origin = rest.source.origin + lround(rest.source.fraction) - rest.source.row * plan->sps;
     return end.row - end.symbol;
 }
 
@@ -204,13 +207,14 @@ dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
                           .nominal = plan->sps};
     dfbe_log_clear(&r->log);
     r->burst = burst;
+    r->origin = first;
     run_frame(r, source, slack);
     if (!r->log.memory.out_of_memory)
         dfbe_log_sum_up(&r->log, length, plan->sps, burst);
     if (r->log.memory.out_of_memory)
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a burst's channel");
-    burst->start += first;
-    burst->taps_start += first;
+    burst->start += r->origin;
+    burst->taps_start += r->origin;
     return DFBE_OK;
 }
 

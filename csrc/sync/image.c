@@ -164,7 +164,7 @@ static int regress(const dfbe_canceller *c, int taps, double noise, cplx *factor
 {
     const int count = c->residual.rows * c->phases;
     const planes mirror = c->series[0];
-    cplx lags[IMAGE_TAPS];
+    cplx lags[IMAGE_TAPS] = {{0, 0}};
     for (int i = 0; i < taps; i++) {
         error[i] = dfbe_inner_product(planes_from(mirror, -lag_of(i)), c->series[1], count);
         lags[i] = dfbe_inner_product(mirror, planes_from(mirror, i), count - i);
