@@ -149,7 +149,8 @@ static int pilots_to_start_from(dfbe_demodulator *d, const dfbe_passage *passage
     if (first >= d->count)
         return d->count;
     dfbe_search_window(d, passage, first, rows);
-    const bool found = d->search.evidence > PILOTS_FOUND;
+    const bool found = d->search.evidence > PILOTS_FOUND,
+               is_strong = d->search.evidence > 4 * PILOTS_FOUND;
     /* Weak or sparse pilots can be found only all together. */
     const double share = greater(d->search.evidence / 2 * span / (rows - first), PILOTS_FOUND);
     for (int from = first; from < rows; from = next_pilot(d, from + span / 2)) {
@@ -157,7 +158,11 @@ static int pilots_to_start_from(dfbe_demodulator *d, const dfbe_passage *passage
         if (d->search.evidence > (found ? lesser(share, 2 * PILOTS_FOUND) : 2 * PILOTS_FOUND))
             return dfbe_min(skip_absent(d, passage, from, dfbe_min(from + span, rows)), d->count);
     }
-    return found ? first : d->count;
+    if (!is_strong)
+        return found ? first : d->count;
+    /* So much evidence may all come from a loud signal that returns at the window's very end. */
+    dfbe_search_window(d, passage, first, (first + rows + 1) / 2);
+    return d->search.evidence > 0 ? first : d->count;
 }
 
 /* As dfbe_recover, on the loaded window. */
