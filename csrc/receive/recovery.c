@@ -162,7 +162,7 @@ static int pilots_to_start_from(dfbe_demodulator *d, const dfbe_passage *passage
         return found ? first : d->count;
     /* So much evidence may all come from a loud signal that returns at the window's very end. */
     dfbe_search_window(d, passage, first, (first + rows + 1) / 2);
-    return d->search.evidence > 0 ? first : d->count;
+    return d->search.evidence > PILOTS_FOUND ? first : d->count;
 }
 
 /* As dfbe_recover, on the loaded window. */
