@@ -205,14 +205,17 @@ static double power_left(const dfbe_canceller *c, int from, int to)
     return sum / dfbe_max(to - from, 1);
 }
 
-/* Whether the samples from a row on have over twice the power that any symbols could give. */
+/* Whether the samples from a row on have over twice the power that the taps could give in phase. */
 static bool are_too_loud(const dfbe_estimator *e, int row, int rows)
 {
     double received = 0, most = 0;
     for (int i = 0; i < e->config.branches; i++) {
         const planes x = planes_from(e->branch[i].received, row);
         received += dfbe_inner_product(x, x, rows).re / rows;
-        most += e->model.length * dfbe_signal_power(e, i) + e->model.noise[i];
+        double gain = 0;
+        for (int l = 0; l < e->model.length; l++)
+            gain += sqrt(e->taps[i].mean_power[l]);
+        most += gain * gain + e->model.noise[i];
     }
     return received > 2 * most;
 }
@@ -256,9 +259,9 @@ bool dfbe_lines_change_at(dfbe_demodulator *d, int row)
 {
     const dfbe_estimator *e = &d->estimator;
     const int rows = dfbe_min(dfbe_min(e->rows, e->end_valid) - row, FIRST_BLIND_ROWS);
-    const bool has_own_lines = e->model.taps_are_hidden || d->search.centres;
     const dfbe_source source = dfbe_source_from(d->source, row);
-    return rows >= BEFORE_CHANGE && (!has_own_lines || are_too_loud(e, row, rows)) &&
+    /* A weaker line may be that of a stretch of data that repeats. */
+    return rows >= BEFORE_CHANGE && are_too_loud(e, row, rows) &&
            !lines_hold(&d->canceller, &source, rows);
 }
 
