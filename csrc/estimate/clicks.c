@@ -21,9 +21,14 @@
  * hold so many noise variances too much, each that has this much of its own is put on trial. */
 #define SUSPICIOUS 9.0
 #define TRIAL_OVER_NOISE 3.0
+#define TRIAL_OVER_LEVEL 1.5f
 /* It is a click if the decisions without it miss it by about the nats that a click in 100 rows
- * costs, and by so many times what they leave too much around it. */
+ * costs, and leave little too much around it: two deviations of the noise, and a share of itself.
+ */
 #define CONVICTED 9.0
+#define LEFT_OVER 6.0
+#define DOMINANT_ON_TRIAL 20.0
+/* A peak needs no trial if it is so many times what is too much around it. */
 #define DOMINANT 3.0
 /* Wrong decisions hardly leave more in a row than so many squared distances between points. */
 #define BEYOND_ERRORS 2.0
@@ -79,7 +84,7 @@ void dfbe_blank_rows(const dfbe_row_kernels *kernels, planes samples, int rows)
         power = 0;
         for (int n = 0; n < rows; n++)
             power += power_at(samples, n);
-    } while (blank(kernels, samples, 0, rows, power / (2.0 * rows), NULL));
+    } while (blank(kernels, samples, 0, rows, 1.25 * power / rows, NULL));
 }
 
 void dfbe_blank_window(dfbe_estimator *e)
@@ -111,13 +116,11 @@ static double undecided_power(const dfbe_estimator *e, int branch, int row)
     return sum;
 }
 
-/* A row's residual, less where its symbols are undecided. Doubt alone does not lower it, since a
- * click causes that. */
-static float surprise_at(const dfbe_estimator *e, const dfbe_branch_rows *b, int row)
+/* A row's residual, less where its symbols are in doubt. Trials are held among decided symbols,
+ * where that doubt may be the click's own doing. */
+static float surprise_at(const dfbe_branch_rows *b, int row, bool trials)
 {
-    const float certainty = b->certainty[row];
-    const bool decided = certainty * (b->noise + 0.5f * b->tap_power[knot_of(e, row)]) > b->noise;
-    return power_at(b->residual, row) * (decided ? 1 : certainty);
+    return power_at(b->residual, row) * (trials && b->certainty[row] > 0 ? 1 : b->certainty[row]);
 }
 
 /* The rows that errors reach from a row. */
@@ -127,7 +130,8 @@ typedef struct surroundings {
     bool has_trial;
 } surroundings;
 
-static surroundings around(const dfbe_estimator *e, int branch, int row, int from, int to)
+static surroundings around(const dfbe_estimator *e, int branch, int row, int from, int to,
+                           bool trials)
 {
     const dfbe_branch_rows *b = &e->branch[branch];
     const int reach = dfbe_min(e->model.length + 1, GROUP);
@@ -135,7 +139,7 @@ static surroundings around(const dfbe_estimator *e, int branch, int row, int fro
     for (int n = dfbe_max(row - reach, from); n < dfbe_min(row + reach + 1, to); n++) {
         if (n == row || b->certainty[n] == 0)
             continue;
-        const double power = surprise_at(e, b, n);
+        const double power = surprise_at(b, n, trials);
         s.excess += power - b->noise;
         if (e->row_state[branch][n] != ROW_ACQUITTED)
             s.greatest = greater(power, s.greatest);
@@ -157,7 +161,8 @@ static dfbe_row_state judge_erased(const dfbe_estimator *e, int branch, int row,
     if (e->row_state[branch][row] == ROW_CLICK)
         return power < RESTORED * expected ? ROW_ACQUITTED : ROW_CLICK;
     return power > CONVICTED * (expected + undecided_power(e, branch, row)) &&
-                   around(e, branch, row, from, to).excess < 6 * expected + power / 20
+                   around(e, branch, row, from, to, true).excess <
+                       LEFT_OVER * expected + power / DOMINANT_ON_TRIAL
                ? ROW_CLICK
                : ROW_ACQUITTED;
 }
@@ -167,20 +172,20 @@ static dfbe_row_state judge_peak(const dfbe_estimator *e, int branch, int row, i
 {
     const dfbe_branch_rows *b = &e->branch[branch];
     const dfbe_row_state state = e->row_state[branch][row];
-    const float power = surprise_at(e, b, row);
+    const float power = surprise_at(b, row, trials);
     const double expected = expected_power(e, branch, row);
     if (power < TRIAL_OVER_NOISE * expected)
         return state;
-    const surroundings s = around(e, branch, row, from, to);
+    const surroundings s = around(e, branch, row, from, to, trials);
     if (power < s.greatest)
         return state;
-    if (power > CLICK_OVER_NOISE * expected &&
+    if (b->certainty[row] * power_at(b->residual, row) > CLICK_OVER_NOISE * expected &&
         (power > DOMINANT * s.excess || is_beyond_errors(e, branch, row, power)) &&
         stands_out(b->residual, b->certainty, row, from, to, power / CLICK_OVER_LEVEL))
         return ROW_CLICK;
     return trials && !s.has_trial && state == ROW_ORDINARY &&
                    power + s.excess > SUSPICIOUS * expected &&
-                   stands_out(b->residual, b->certainty, row, from, to, power / 1.5f)
+                   stands_out(b->residual, b->certainty, row, from, to, power / TRIAL_OVER_LEVEL)
                ? ROW_ON_TRIAL
                : state;
 }

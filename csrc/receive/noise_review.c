@@ -79,13 +79,15 @@ void dfbe_review_noise(dfbe_detector *d)
 bool dfbe_finds_clicks(dfbe_detector *d, int from, bool trials)
 {
     dfbe_estimator *e = d->estimator;
-    if (!d->click_windows && !e->has_erasures)
+    if (!d->click_windows && !dfbe_count_clicks(e, e->rows))
         return false;
     const int end =
         dfbe_min(dfbe_round_up(d->to + e->model.first + e->model.length - 1, GROUP), e->rows);
     dfbe_window_decide(e, &d->decided, from, d->to);
     dfbe_window_compare(e, from, end);
-    return dfbe_review_clicks(e, from, end, trials);
+    /* Only the rows whose symbols are all decided. */
+    const int first = from + e->model.first + (d->continues ? 0 : e->model.length - 1);
+    return dfbe_review_clicks(e, first, dfbe_min(d->to + e->model.first, end), trials);
 }
 
 void dfbe_detector_settle(dfbe_detector *d, int count, bool lost)
