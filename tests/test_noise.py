@@ -67,9 +67,11 @@ def test_the_llrs_of_bpsk_are_calibrated_in_real_and_in_complex_noise(rng, is_re
 @pytest.mark.parametrize("size", [10, 1000])
 def test_multipath_recovers_the_symbols_under_clicks(rng, errors, size):
     link = transmit(rng, 6000, snr_db=15)
-    allowed = link.allowed(2)
-    add_clicks(rng, link, size)
-    assert errors(link) <= allowed
+    erased = copy.deepcopy(link)
+    rows = add_clicks(rng, link, size)
+    erased.taps = np.tile(link.taps, (len(link.signal), 1))
+    erased.taps[rows] = erased.signal[rows] = erased.noise[rows] = 0
+    assert errors(link) <= erased.allowed(2)
 
 
 def test_a_click_on_a_flat_channel_erases_its_symbol_alone(rng):
