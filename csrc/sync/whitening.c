@@ -258,7 +258,10 @@ void dfbe_learn_whitening(dfbe_whitening *w, int rows, int most_lag)
     double gain = 0;
     for (int i = 0; i < branches; i++)
         gain += choose_terms(w, i, most_lag) / branches;
-    if (gain < LEAST_GAIN + DOUBT_COLOUR * mean_variance(e, rows))
+    /* A fit colours its own residual by about its leverage, and few rows do so by chance. */
+    const double leverage = lesser(dfbe_tap_error(e, 0, rows / 2) / e->branch[0].noise, 0.5);
+    if (gain < LEAST_GAIN + DOUBT_COLOUR * mean_variance(e, rows) + leverage +
+                   FEWEST_ROWS / (w->past.rows + w->present.rows))
         return;
     for (int i = 0; i < branches; i++)
         weigh_terms(w, i);
