@@ -45,6 +45,8 @@
 #define FASTEST_DOPPLER DFBE_MAX_DOPPLER
 /* No sample counts for more than this many units, so that sums of squares stay finite. */
 #define LOUDEST 1e6f
+/* Of a tap's prior, so that its inverse stays finite. */
+#define LEAST_POWER 1e-25
 /* The range of a branch's unit: that of the samples in double precision. */
 #define MOST_UNIT 1e300
 /* The residual of a group of Gaussian noise passes this multiple of its mean once in 1e5. */

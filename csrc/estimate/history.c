@@ -102,7 +102,7 @@ static void renormalize(dfbe_estimator *e, int branch)
     e->model.noise[branch] /= power;
     e->model.reference[branch] /= power;
     for (int l = 0; l < e->model.length; l++) {
-        t->power[l] /= power;
+        t->power[l] = greater(t->power[l] / power, LEAST_POWER);
         t->mean_power[l] /= power;
         for (int k = 0; k < e->observations; k++) {
             set_at(e, t->precision, k)[l] *= power;

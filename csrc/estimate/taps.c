@@ -62,7 +62,8 @@ static void set_prior_power(dfbe_estimator *e, int branch, const double *present
         mean += t->mean_power[l] / e->model.length;
     const double share = 0.01 + 0.15 * lesser(4 * cycles, 1 / (1 + cycles));
     for (int l = 0; l < e->model.length; l++)
-        t->power[l] = bounded(greater(t->mean_power[l], present[l]) + share * mean, 1e-25, 1e15);
+        t->power[l] =
+            bounded(greater(t->mean_power[l], present[l]) + share * mean, LEAST_POWER, 1e15);
 }
 
 void dfbe_expect(dfbe_estimator *e, const dfbe_model *model, const double *powers)

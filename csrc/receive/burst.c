@@ -1,11 +1,15 @@
 /* A frame goes through the demodulator from its first pilots to its end. Data that lies far before
- * them is reached by running backwards from there. */
+ * them is reached by running backwards from there. A lone path behind a matched filter is decided
+ * once more from its best sampling phase, and the better decisions are kept. */
 #include "burst.h"
 
 #include <stdlib.h>
 #include <string.h>
 
 #include "channel_log.h"
+
+/* A frame with less doubt than this has nothing to gain from being decided again. */
+#define NO_DOUBT 0.01
 
 enum {
     /* With no length given, this many taps are used at most, out of the delays that the estimator
@@ -24,13 +28,18 @@ enum {
 struct dfbe_burst_receiver {
     dfbe_frame_plan plan;
     dfbe_engine settings;
-    dfbe_demodulator demodulator;
+    dfbe_demodulator all_phases;
+    dfbe_demodulator *one_phase; /* with several samples per symbol */
+    /* [hops + 1]: the mean squared error of the decisions kept, by their first symbol. */
+    double *errors;
     int most_taps;
     int first_pilot;
     dfbe_resampler resampler; /* with several samples per symbol */
 
     /* The frame in hand. */
+    dfbe_demodulator *demodulator;
     dfbe_burst *burst;
+    double doubt;
     dfbe_channel_log log;
     int64_t origin; /* the sample that rows count from, on the clock as it is at symbol 0 */
     const dfbe_passage *rest; /* as the demodulator moves it along */
@@ -42,13 +51,13 @@ static int spread_of(const dfbe_frame_plan *plan)
     return plan->config.channel_length ? plan->config.channel_length - 1 : 2 * UNKNOWN_CORE;
 }
 
-static dfbe_status open_demodulator(dfbe_burst_receiver *r, dfbe_error *error)
+static dfbe_status open_demodulator(dfbe_burst_receiver *r, dfbe_demodulator *d, int phases,
+                                    dfbe_error *error)
 {
-    dfbe_demodulator *d = &r->demodulator;
     const dfbe_frame_plan *plan = &r->plan;
     const int length = plan->config.channel_length,
               bound = length ? r->most_taps + 2 * SLIDE : FOUND_BOUND;
-    const dfbe_estimator_config estimation = {.branches = plan->sps * plan->config.branches,
+    const dfbe_estimator_config estimation = {.branches = phases * plan->config.branches,
                                               .antennas = plan->config.branches,
                                               .bound = bound,
                                               .most_taps = r->most_taps,
@@ -78,11 +87,16 @@ static dfbe_status open_receiver(dfbe_burst_receiver *r, dfbe_error *error)
         r->first_pilot++;
     if ((status = dfbe_resampler_init(&r->resampler, config.isa, error)))
         return status;
-    if (plan->sps > 1)
+    r->errors =
+        dfbe_allocate(&r->settings, (size_t)plan->count / WINDOW_HOP + 2, sizeof *r->errors);
+    if (plan->sps > 1) {
         dfbe_design_row_filter(&r->resampler, &r->settings.memory, plan->sps, plan->sps);
+        r->one_phase = dfbe_arena_zeros(&r->settings.memory, 1, sizeof *r->one_phase);
+    }
     if (r->settings.memory.out_of_memory)
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a receiver");
-    return open_demodulator(r, error);
+    status = open_demodulator(r, &r->all_phases, plan->sps, error);
+    return status || !r->one_phase ? status : open_demodulator(r, r->one_phase, 1, error);
 }
 
 dfbe_status dfbe_burst_receiver_create(const dfbe_frame_plan *plan, dfbe_burst_receiver **receiver,
@@ -105,7 +119,9 @@ void dfbe_burst_receiver_destroy(dfbe_burst_receiver *r)
     if (!r)
         return;
     dfbe_log_clear(&r->log);
-    dfbe_demodulator_close(&r->demodulator);
+    dfbe_demodulator_close(&r->all_phases);
+    if (r->one_phase)
+        dfbe_demodulator_close(r->one_phase);
     dfbe_engine_close(&r->settings);
     free(r);
 }
@@ -115,13 +131,31 @@ static dfbe_placement placement(const dfbe_burst_receiver *r, const dfbe_passage
     return (dfbe_placement){(int)((p->known - r->plan.known) / 2), (int)p->source.row, p->step};
 }
 
+/* Whether a delivery is to be kept. A second run's is if it fits at least about as well: on the
+ * same noise, the errors of equally good runs differ by a percent. */
+static bool is_improvement(dfbe_burst_receiver *r, const dfbe_delivery *delivery,
+                           dfbe_placement place)
+{
+    const dfbe_estimator *e = &r->demodulator->estimator;
+    const int groups = dfbe_round_up(delivery->count, GROUP) / GROUP;
+    const double error = dfbe_decision_error(e, 0, groups);
+    double *kept = &r->errors[place.step > 0 ? 1 + place.symbol / WINDOW_HOP : 0];
+    if (r->demodulator == r->one_phase && (error > 1.01 * *kept || !delivery->believed[groups / 2]))
+        return false;
+    r->doubt += dfbe_doubt(e, groups * GROUP);
+    *kept = error;
+    return true;
+}
+
 static void take_results(void *context, const dfbe_delivery *delivery)
 {
     dfbe_burst_receiver *r = context;
-    const dfbe_estimator *e = &r->demodulator.estimator;
+    const dfbe_estimator *e = &r->demodulator->estimator;
     const dfbe_placement place = placement(r, r->rest);
     const int bits = r->settings.alphabet.bits;
     const float scale = (float)r->settings.alphabet.scale;
+    if (!is_improvement(r, delivery, place))
+        return;
     for (int i = 0, k = place.symbol; i < delivery->count; i++, k += place.step) {
         if (k >= r->below || !isnan(r->plan.known[2 * k]))
             continue;
@@ -132,14 +166,15 @@ static void take_results(void *context, const dfbe_delivery *delivery)
         for (int bit = 0; bit < bits; bit++)
             r->burst->llr[at * (size_t)bits + (size_t)bit] = delivery->llr[i * bits + bit];
     }
-    dfbe_log_window(&r->log, e, delivery, place, delivery->count == r->rest->symbols);
+    if (r->demodulator != r->one_phase)
+        dfbe_log_window(&r->log, e, delivery, place, delivery->count == r->rest->symbols);
 }
 
 /* Runs from a symbol to one end of the frame. `source` starts at that symbol's first row. Returns
  * the row, counted from the origin, of the estimator's first delay for symbol 0. */
 static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int step, bool floating)
 {
-    dfbe_demodulator *d = &r->demodulator;
+    dfbe_demodulator *d = r->demodulator;
     const dfbe_frame_plan *plan = &r->plan;
     const int symbols = step > 0 ? plan->count - symbol : symbol + 1;
     dfbe_passage rest = {.source = source,
@@ -166,7 +201,7 @@ static int run_from(dfbe_burst_receiver *r, dfbe_source source, int symbol, int 
 
 static void run_frame(dfbe_burst_receiver *r, dfbe_source source, int slack)
 {
-    dfbe_demodulator *d = &r->demodulator;
+    dfbe_demodulator *d = r->demodulator;
     const dfbe_frame_plan *plan = &r->plan;
     const int start = r->first_pilot > MOST_LEADING_DATA ? r->first_pilot : 0;
     dfbe_search *search = &d->search;
@@ -191,6 +226,21 @@ static void run_frame(dfbe_burst_receiver *r, dfbe_source source, int slack)
     run_from(r, source, pilot, -1, false);
 }
 
+/* Behind a matched filter, a phase that is timed well for a lone path holds all there is to know,
+ * and the others only add taps to estimate. Such a path's peak has about 1 / sps of the energy. One
+ * phase cannot follow a clock. */
+static void try_one_phase(dfbe_burst_receiver *r, dfbe_source source)
+{
+    const dfbe_demodulator *first = &r->all_phases;
+    const int slack = dfbe_min(2, r->plan.slack);
+    if (!r->one_phase || r->doubt < NO_DOUBT || first->detector.whitening.order < 0 ||
+        first->clock.engaged || r->log.peak_share * r->plan.sps < 0.8)
+        return;
+    source.origin = r->burst->start - slack / 2 * r->plan.sps;
+    r->demodulator = r->one_phase;
+    run_frame(r, source, slack);
+}
+
 dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
                                dfbe_precision precision, int64_t count, int64_t first, int64_t last,
                                dfbe_burst *burst, dfbe_error *error)
@@ -208,6 +258,9 @@ dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
     dfbe_log_clear(&r->log);
     r->burst = burst;
     r->origin = first;
+    r->doubt = 0;
+    r->demodulator = &r->all_phases;
+    memset(r->errors, 0, ((size_t)plan->count / WINDOW_HOP + 2) * sizeof *r->errors);
     run_frame(r, source, slack);
     if (!r->log.memory.out_of_memory)
         dfbe_log_sum_up(&r->log, length, plan->sps, burst);
@@ -215,6 +268,7 @@ dfbe_status dfbe_receive_burst(dfbe_burst_receiver *r, const void *samples,
         return dfbe_fail(error, DFBE_ERROR_MEMORY, "no memory for a burst's channel");
     burst->start += r->origin;
     burst->taps_start += r->origin;
+    try_one_phase(r, source);
     return DFBE_OK;
 }
 

@@ -95,11 +95,11 @@ dfbe_status dfbe_trained_configure(dfbe_trained_stream *s, const dfbe_config *gi
     dfbe_engine *settings = &s->settings;
     dfbe_config any_length = *given, *config = &settings->config;
     s->given_length = given->channel_length;
-    any_length.sps = given->sps != 0 ? given->sps : 1;
     any_length.channel_length = s->given_length ? s->given_length : 1;
     dfbe_status status = dfbe_engine_describe(settings, &any_length, error);
     if (status)
         return status;
+    config->sps = config->sps != 0 ? config->sps : 1;
     if (!(config->doppler >= 0 && config->doppler <= DFBE_MAX_DOPPLER))
         return dfbe_fail(error, DFBE_ERROR_ARGUMENT,
                          "doppler is %g, but must be from 0 to %g cycles per symbol",

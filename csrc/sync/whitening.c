@@ -13,6 +13,10 @@
 
 /* White noise that is added to the estimate, which bounds the gain outside the band to 30 dB. */
 #define WHITE_FLOOR 0.001
+/* Where there is no signal, the taps are all error, which a detector would take for signal. So the
+ * floor is also this many times their error, which keeps that well below the noise. */
+#define FLOOR_OVER_ERROR 10.0
+#define HIGHEST_FLOOR 0.25
 /* In nats a row. A term must gain 0.01 dB, and the filter 0.13 dB, to be worth a detector's time.
  */
 #define LEAST_TERM_GAIN 0.0025
@@ -135,7 +139,7 @@ static cplx covariance(const dfbe_whitening *w, dfbe_term a, dfbe_term b)
               at = ((b.lag - a.lag) * branches + a.branch) * branches + b.branch;
     cplx mean =
         z_scale(z_add(w->past.sums[at], w->present.sums[at]), 1 / (w->past.rows + w->present.rows));
-    mean.re += a.lag == b.lag && a.branch == b.branch ? WHITE_FLOOR : 0;
+    mean.re += a.lag == b.lag && a.branch == b.branch ? w->floor : 0;
     return mean;
 }
 
@@ -255,11 +259,13 @@ void dfbe_learn_whitening(dfbe_whitening *w, int rows, int most_lag)
     w->order = -1;
     if (w->past.rows + w->present.rows < FEWEST_ROWS)
         return;
+    const double leverage = lesser(dfbe_tap_error(e, 0, rows / 2) / e->branch[0].noise, 0.5);
+    w->floor = bounded(FLOOR_OVER_ERROR * leverage / (e->notch.order ? e->notch.depth : 1),
+                       WHITE_FLOOR, HIGHEST_FLOOR);
     double gain = 0;
     for (int i = 0; i < branches; i++)
         gain += choose_terms(w, i, most_lag) / branches;
     /* A fit colours its own residual by about its leverage, and few rows do so by chance. */
-    const double leverage = lesser(dfbe_tap_error(e, 0, rows / 2) / e->branch[0].noise, 0.5);
     if (gain < LEAST_GAIN + DOUBT_COLOUR * mean_variance(e, rows) + leverage +
                    FEWEST_ROWS / (w->past.rows + w->present.rows))
         return;
@@ -273,7 +279,7 @@ void dfbe_mean_correlation(const dfbe_whitening *w, cplx *correlation)
 {
     const int branches = w->estimator->config.branches;
     for (int lag = 0; lag <= w->most_lag; lag++) {
-        correlation[lag] = z_make(0, 0);
+        correlation[lag] = z_make(lag ? 0 : branches * (WHITE_FLOOR - w->floor), 0);
         for (int i = 0; i < branches; i++)
             correlation[lag] = z_add(correlation[lag], covariance(w, (dfbe_term){i, 0, {1, 0}},
                                                                   (dfbe_term){i, lag, {1, 0}}));

@@ -56,6 +56,7 @@ typedef struct dfbe_whitening {
     /* Scratch. */
     planes masked[DFBE_MAX_BRANCHES];
     float *mask;
+    double floor; /* the white noise that the design adds */
 } dfbe_whitening;
 
 /* whitening.c */
