@@ -77,7 +77,8 @@ void training_takes_any_sample_rate(dfbe_config config, point_set points)
     dfbe_output whole = output_create(&asked, ROOM), parts = output_create(&asked, ROOM);
     dfbe_estimates estimates = DFBE_ESTIMATES_INIT;
     const size_t count = stream_samples(&asked, input, input.count, &whole, &estimates);
-    CHECK(count == stream_samples(&asked, input, 1 + (size_t)(uniform() * 900), &parts, &estimates));
+    CHECK(count ==
+          stream_samples(&asked, input, 1 + (size_t)(uniform() * 900), &parts, &estimates));
     whole.capacity = parts.capacity = count;
     CHECK(output_is_sound(&asked, &whole, count) && outputs_equal(&asked, &whole, &parts));
     CHECK(isfinite(estimates.clock_ppm));
