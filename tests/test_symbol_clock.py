@@ -152,6 +152,24 @@ def test_data_long_before_the_known_symbols_follows_the_clock_backwards(rng):
     assert abs(burst.start - 2 * 30) <= 2
 
 
+def test_fast_fading_does_not_walk_the_clock_away(rng):
+    """Paths under a symbol apart seem to slide as they fade."""
+    count, rate = 40_000, 1 - 300e-6
+    known = np.r_[known_symbols(rng, TRAINING), np.resize(pilot_period(rng, 12, 60), count)][:count]
+    sent = np.where(np.isnan(known), rng.choice(dfbe.Constellation("qpsk").points, count), known)
+    time = np.arange(2 * count) / 2 * rate - REACH
+    gains = dfbe.channel.fading_taps(len(time), 2, doppler=1e-3, rng=rng)
+    samples = 0.14 * gaussian(rng, len(time))
+    for lag in range(-REACH, REACH + 2):
+        k = np.floor(time).astype(int) - lag
+        paths = gains[:, 0] * pulse(time - k) + gains[:, 1] * pulse(time - k - 0.7)
+        samples += paths * sent[k % count] * (k >= 0)
+    equalizer = dfbe.Equalizer("qpsk", training=known[:TRAINING], pilots=known[TRAINING:], sps=2)
+    decided = run(equalizer, samples)[: count - 40]
+    assert wrong(decided, sent[: len(decided)]).mean() < 5e-3
+    assert abs(equalizer.clock_ppm + 300) < 50
+
+
 def test_output_k_is_symbol_k_after_an_outage(rng):
     """The clock slides by 8 symbols meanwhile."""
     link = transmit(rng, 22_000, 2, 16, ppm=1000, pilots=pilot_period(rng, 24, 200))

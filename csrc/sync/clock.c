@@ -18,6 +18,10 @@
  * many stretches. */
 #define USUAL_INNOVATION 1.8
 #define AGILITY_MEMORY 6.0
+/* The stretches over which fading is averaged, since at times it looks just like a slide. */
+#define FADING_MEMORY 16.0
+/* The rows in which the mean power may move by the channel's spread, with no slide. */
+#define PROFILE_LIFE 1e6
 /* An error counts as found at this many deviations. */
 #define SIGNIFICANT 4.0
 /* A slide in symbols that adds errors 20 dB below the signal. */
@@ -49,7 +53,8 @@ void dfbe_clock_init(dfbe_clock *c, dfbe_estimator *e)
 void dfbe_clock_interrupt(dfbe_clock *c)
 {
     c->has_last = false;
-    c->slide = c->state[CLOCK_DELAY] = c->state[CLOCK_SWAY] = 0;
+    c->slide = c->state[CLOCK_DELAY] = c->state[CLOCK_SWAY] = c->state[SLIDE_BIAS] =
+        c->state[CENTROID_BIAS] = 0;
     const double variance = c->covariance[CLOCK_ERROR][CLOCK_ERROR];
     memset(c->covariance, 0, sizeof c->covariance);
     c->covariance[CLOCK_ERROR][CLOCK_ERROR] = lesser(variance, UNKNOWN_ERROR * UNKNOWN_ERROR);
@@ -67,7 +72,7 @@ static void doubt_error(dfbe_clock *c)
 void dfbe_clock_reset(dfbe_clock *c)
 {
     doubt_error(c);
-    c->state[CLOCK_ERROR] = c->applied = 0;
+    c->state[CLOCK_ERROR] = c->applied = c->fading = 0;
     c->engaged = false;
 }
 
@@ -197,9 +202,59 @@ static void extrapolate(double *x, int step, double rows)
     x[step] += rows * x[2 * step];
 }
 
-static void filter_slide(dfbe_clock *c, slide measured, double rows)
+/* Takes in a measurement of the delay plus a bias. Returns the squared innovation in variances. */
+static double correct(dfbe_clock *c, int bias, double value, double variance)
 {
     double *x = c->state, (*p)[CLOCK_STATES] = c->covariance, shared[CLOCK_STATES];
+    for (int i = 0; i < CLOCK_STATES; i++)
+        shared[i] = p[i][CLOCK_DELAY] + p[i][bias];
+    const double innovation = value - x[CLOCK_DELAY] - x[bias],
+                 total = greater(shared[CLOCK_DELAY] + shared[bias], 0) + variance;
+    for (int i = 0; i < CLOCK_STATES; i++) {
+        x[i] += shared[i] / total * innovation;
+        for (int j = 0; j <= i; j++)
+            p[i][j] = p[j][i] = p[i][j] - shared[i] * shared[j] / total;
+        p[i][i] = greater(p[i][i], 0);
+    }
+    return innovation * innovation / total;
+}
+
+/* The centroid of c->next, in rows. */
+static double centroid_of(const dfbe_clock *c, int direction)
+{
+    const int count = c->next.length * c->phases;
+    double sum = 0;
+    for (int i = 0; i < c->antennas * count; i++)
+        sum += z_norm(c->next.values[i]) * (i % count) / c->phases;
+    return c->next.first + (direction > 0 ? sum : c->next.length - 1 - sum);
+}
+
+/* The variance of the delay over the taps' mean power, which bounds that of their centroid. */
+static double spread_of(const dfbe_estimator *e)
+{
+    double total = 1e-300, sum = 0, squares = 0;
+    for (int i = 0; i < e->config.branches; i++)
+        for (int l = 0; l < e->model.length; l++) {
+            const double power = e->taps[i].mean_power[l] / e->branch[i].noise;
+            total += power;
+            sum += power * l;
+            squares += power * l * l;
+        }
+    return greater(squares / total - sum * sum / (total * total), 0.1);
+}
+
+static void start_filter(dfbe_clock *c, double centroid, double spread)
+{
+    c->covariance[SLIDE_BIAS][SLIDE_BIAS] = c->next.noise;
+    c->covariance[CENTROID_BIAS][CENTROID_BIAS] = spread;
+    c->state[CENTROID_BIAS] = centroid;
+}
+
+static void filter_stretch(dfbe_clock *c, const dfbe_estimator *e, int direction, double spread)
+{
+    const slide measured = measure_slide(c, direction);
+    const double rows = c->next.time - c->last.time;
+    double *x = c->state, (*p)[CLOCK_STATES] = c->covariance;
     p[CLOCK_ERROR][CLOCK_ERROR] += WANDER * rows;
     p[CLOCK_SWAY][CLOCK_SWAY] += c->agility * rows;
     extrapolate(x, 1, rows);
@@ -208,27 +263,24 @@ static void filter_slide(dfbe_clock *c, slide measured, double rows)
         extrapolate(p[i], 1, rows);
     for (int i = 0; i < CLOCK_STATES; i++)
         extrapolate((double *)p + i, CLOCK_STATES, rows);
-    p[CLOCK_DELAY][CLOCK_DELAY] += measured.fading;
+    /* A single change of shape, such as a step of the gain makes, is soon forgotten. */
+    c->fading += (lesser(measured.fading, 1) - c->fading) / FADING_MEMORY;
+    p[SLIDE_BIAS][SLIDE_BIAS] += greater(measured.fading, dfbe_is_steady(e) ? 0 : c->fading);
+    p[CENTROID_BIAS][CENTROID_BIAS] += spread * rows / PROFILE_LIFE;
 
     c->slide += measured.size;
-    const double innovation = c->slide - x[CLOCK_DELAY],
-                 total = p[CLOCK_DELAY][CLOCK_DELAY] + measured.variance;
-    memcpy(shared, p[CLOCK_DELAY], sizeof shared);
-    for (int i = 0; i < CLOCK_STATES; i++) {
-        x[i] += shared[i] / total * innovation;
-        for (int j = 0; j <= i; j++)
-            p[i][j] = p[j][i] = p[i][j] - shared[i] * shared[j] / total;
-        p[i][i] = greater(p[i][i], 0);
-    }
+    const double surprise = lesser(correct(c, SLIDE_BIAS, c->slide, measured.variance), 100);
+    /* Centroids less than half a Doppler cycle apart say about the same. */
+    correct(c, CENTROID_BIAS, centroid_of(c, direction),
+            spread / 2 * greater(0.5 / (e->model.doppler * rows), 1));
     x[CLOCK_ERROR] = bounded(x[CLOCK_ERROR], -MOST_CLOCK_ERROR, MOST_CLOCK_ERROR);
     x[CLOCK_SWAY] = bounded(x[CLOCK_SWAY], -10 * UNKNOWN_SWAY, 10 * UNKNOWN_SWAY);
-    const double surprise = lesser(innovation * innovation / total, 100);
     c->agility = bounded(c->agility * (1 + (surprise - USUAL_INNOVATION) / AGILITY_MEMORY *
                                                lesser(rows / LONG_STRETCH, 1)),
                          LEAST_AGILITY, MOST_AGILITY);
 }
 
-/* In fading, the measured slides add up to a random walk, which must not take the taps out of the
+/* Paths that come and go, and the errors of the measurements, must not take the taps out of the
  * bound. Returns 1 or -1 if they are near its end or its start. */
 static int edge_reached(const dfbe_estimator *e)
 {
@@ -255,6 +307,7 @@ void dfbe_clock_measure(dfbe_clock *c, dfbe_estimator *e, const dfbe_source *sou
     const int stretch = c->covariance[CLOCK_ERROR][CLOCK_ERROR] > UNKNOWN_ERROR * UNKNOWN_ERROR / 25
                             ? SHORT_STRETCH
                             : LONG_STRETCH;
+    const double spread = spread_of(e);
     const int end = dfbe_min(rows, e->symbols) / GROUP * GROUP;
     for (int from = 0, to; from + GROUP < end; from = to) {
         to = dfbe_min(from + stretch, end);
@@ -263,9 +316,9 @@ void dfbe_clock_measure(dfbe_clock *c, dfbe_estimator *e, const dfbe_source *sou
             !measure_stretch(c, e, direction, from, to))
             continue;
         if (c->has_last)
-            filter_slide(c, measure_slide(c, direction), c->next.time - c->last.time);
+            filter_stretch(c, e, direction, spread);
         else
-            c->covariance[CLOCK_DELAY][CLOCK_DELAY] = c->next.noise;
+            start_filter(c, centroid_of(c, direction), spread);
         const dfbe_response spare = c->last;
         c->last = c->next;
         c->next = spare;
@@ -273,7 +326,8 @@ void dfbe_clock_measure(dfbe_clock *c, dfbe_estimator *e, const dfbe_source *sou
     }
     const double push = edge_reached(e) * (double)rows / EDGE_PULL_IN;
     c->state[CLOCK_DELAY] += push;
-    c->slide += push;
+    c->state[SLIDE_BIAS] -= push;
+    c->state[CENTROID_BIAS] -= push;
 }
 
 static bool is_found(const dfbe_clock *c, double error)
@@ -328,6 +382,8 @@ void dfbe_clock_archive(dfbe_clock *c, const dfbe_estimator_config *config, dfbe
     dfbe_archive_real(a, &c->state[CLOCK_ERROR], -MOST_CLOCK_ERROR, MOST_CLOCK_ERROR);
     dfbe_archive_real(a, &c->state[CLOCK_SWAY], -1, 1);
     dfbe_archive_array(a, c->covariance, false, CLOCK_STATES * CLOCK_STATES, huge, false);
+    dfbe_archive_array(a, c->state + SLIDE_BIAS, false, 2, huge, false);
+    dfbe_archive_real(a, &c->fading, 0, 1);
     dfbe_archive_real(a, &c->slide, -huge, huge);
     dfbe_archive_real(a, &c->applied, -MOST_CLOCK_ERROR, MOST_CLOCK_ERROR);
     dfbe_archive_real(a, &c->agility, LEAST_AGILITY, MOST_AGILITY);

@@ -3,8 +3,10 @@
  * Taps at a fraction of a symbol apart take up any fixed delay, so the clock shows only in how they
  * slide. The slide from one stretch of rows to the next is their change projected on their
  * derivative, which is the maximum-likelihood timing error detector (Meyr, Moeneclaey and Fechtel,
- * Digital Communication Receivers, 1998). A Kalman filter follows the delay, the clock's error and
- * its sway, and steers the spacing of the rows so that the taps stand still.
+ * Digital Communication Receivers, 1998). In fading those slides add up to a random walk, so the
+ * centroid of the taps' power is measured too: it is rough, but does not wander off. A Kalman
+ * filter follows the delay, the clock's error and its sway, and steers the spacing of the rows so
+ * that the taps stand still.
  */
 #ifndef DFBE_CLOCK_H
 #define DFBE_CLOCK_H
@@ -14,9 +16,15 @@
 /* The most that the spacing of the rows differs from nominal. */
 #define MOST_CLOCK_ERROR 5e-3
 
-/* The taps' delay in symbols; the share by which symbols are longer than nominal; and its change in
- * a row. */
-enum { CLOCK_DELAY, CLOCK_ERROR, CLOCK_SWAY, CLOCK_STATES };
+enum {
+    CLOCK_DELAY, /* of the signal, in symbols */
+    CLOCK_ERROR, /* the share by which symbols are longer than nominal */
+    CLOCK_SWAY,  /* its change in a row */
+    /* What the two measurements show beside the delay. */
+    SLIDE_BIAS,
+    CENTROID_BIAS,
+    CLOCK_STATES
+};
 
 /* The mean taps over a stretch of rows. */
 typedef struct dfbe_response {
@@ -32,6 +40,7 @@ typedef struct dfbe_clock {
     double state[CLOCK_STATES]; /* as of `last` */
     double covariance[CLOCK_STATES][CLOCK_STATES];
     double agility; /* the variance that the sway gains in a row */
+    double fading;  /* the recent variance that changes of shape add to a slide */
     double slide;   /* the delay as measured */
     double applied; /* the error that the rows are spaced for */
     bool engaged;   /* whether any has been found */
