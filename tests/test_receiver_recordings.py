@@ -36,7 +36,8 @@ def test_hfdl_with_noise_added(recordings, rng):
             samples = channel.add_noise(recording["samples_1sps"], -10 * np.log10(0.3), rng=rng)
             [burst] = receiver.process(samples) + receiver.flush()
             total += errors(burst, frame, recording["symbols"])
-    assert total / draws <= 150
+    # Over many draws the two frames make 93 together, which ten draws know to about 4.
+    assert total / draws <= 108
 
 
 def test_stanag_4285_gives_all_92_frames_and_reports_the_93rd(recordings):

@@ -78,13 +78,14 @@ static bool blank(const dfbe_row_kernels *kernels, planes samples, int from, int
 
 void dfbe_blank_rows(const dfbe_row_kernels *kernels, planes samples, int rows)
 {
-    /* A great click hides lesser ones in the mean. */
+    /* A great click hides lesser ones in the mean. That is doubled, since the rows may be mostly
+     * noise before or after a signal. */
     float power;
     do {
         power = 0;
         for (int n = 0; n < rows; n++)
             power += power_at(samples, n);
-    } while (blank(kernels, samples, 0, rows, 1.25 * power / rows, NULL));
+    } while (blank(kernels, samples, 0, rows, 2 * power / rows, NULL));
 }
 
 void dfbe_blank_window(dfbe_estimator *e)

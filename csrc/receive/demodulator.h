@@ -5,6 +5,7 @@
  *     passage.c       the rows of a window
  *     acquisition.c   a start from known symbols
  *     tracking.c      one window: predict, decide, smooth and decide again
+ *     learning.c      the fits and the reviews of the model between those
  *     recovery.c      what is done while the lock is lost
  *     cancellation.c  when DC, tones and I/Q errors are learned
  */
@@ -166,9 +167,6 @@ bool dfbe_pilots_are_absent(dfbe_demodulator *d, const dfbe_passage *passage);
 dfbe_verdict dfbe_acquire(dfbe_demodulator *d, dfbe_passage *passage, bool floating);
 
 /* tracking.c */
-/* Learns a window that has just been loaded with a fresh model from its pilots alone. The
- * frequency offset may be `pinned`. */
-void dfbe_learn_pilots(dfbe_demodulator *d, bool pinned);
 /* The soft symbols' variances before `symbols`, over the squared distance between points. It is
  * about a third of the errors to expect. */
 double dfbe_doubt(const dfbe_estimator *e, int symbols);
@@ -176,6 +174,11 @@ double dfbe_doubt(const dfbe_estimator *e, int symbols);
 dfbe_verdict dfbe_track(dfbe_demodulator *d, bool fresh, bool unsure_end);
 /* Decides symbols on the present taps, and compares their rows. */
 void dfbe_decide(dfbe_demodulator *d, int from, int to);
+
+/* learning.c */
+/* Learns a window that has just been loaded with a fresh model from its pilots alone. The
+ * frequency offset may be `pinned`. */
+void dfbe_learn_pilots(dfbe_demodulator *d, bool pinned);
 /* Takes the observations of the rows before `rows` alone, whose symbols are settled. */
 void dfbe_settle(dfbe_demodulator *d, int rows, bool after_loss);
 

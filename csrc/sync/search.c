@@ -43,8 +43,8 @@ void dfbe_search_init(dfbe_search *s, dfbe_arena *memory, const dfbe_row_kernels
     s->piece = dfbe_arena_take(memory, 2 * (size_t)branches * pitch, sizeof(float));
     s->level = dfbe_arena_take(memory, pitch, sizeof(double));
     s->sorted = dfbe_arena_take(memory, pitch, sizeof(double));
-    s->rows.re = dfbe_arena_zeros(memory, pitch + LONGEST_PIECE + GROUP, sizeof(float));
-    s->rows.im = dfbe_arena_zeros(memory, pitch + LONGEST_PIECE + GROUP, sizeof(float));
+    s->rows.re = dfbe_arena_zeros(memory, pitch + LONGEST_PIECE + 2 * GROUP, sizeof(float));
+    s->rows.im = dfbe_arena_zeros(memory, pitch + LONGEST_PIECE + 2 * GROUP, sizeof(float));
 }
 
 static int trials_of(const dfbe_search *s) { return 2 * s->steps + 1; }
@@ -96,7 +96,8 @@ static double energy_of_mean(planes x, int count)
 static double add_piece(dfbe_search *s, const dfbe_source *source, const float *known, int length,
                         int time)
 {
-    const int width = s->branches * s->delays, rows = s->delays + length - 1;
+    /* The rows that follow tell a click from the start of a signal. */
+    const int width = s->branches * s->delays, rows = s->delays + length - 1 + GROUP;
     const planes x = s->rows;
     const cplx advance = z_phasor(-TWO_PI * s->expected);
     double energy = 0;

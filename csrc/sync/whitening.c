@@ -265,6 +265,8 @@ void dfbe_learn_whitening(dfbe_whitening *w, int rows, int most_lag)
     double gain = 0;
     for (int i = 0; i < branches; i++)
         gain += choose_terms(w, i, most_lag) / branches;
+    /* The floor hides some of a weak colour. */
+    gain *= (1 + w->floor) * (1 + w->floor);
     /* A fit colours its own residual by about its leverage, and few rows do so by chance. */
     if (gain < LEAST_GAIN + DOUBT_COLOUR * mean_variance(e, rows) + leverage +
                    FEWEST_ROWS / (w->past.rows + w->present.rows))
