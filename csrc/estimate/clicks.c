@@ -8,6 +8,7 @@
  */
 #include <string.h>
 
+#include "../simd/platform.h"
 #include "estimator.h"
 
 /* Powers over that level, and over the mean power that the model expects. Gaussian samples pass
@@ -191,6 +192,25 @@ static dfbe_row_state judge_peak(const dfbe_estimator *e, int branch, int row, i
                : state;
 }
 
+/* The next row whose surprise passes a power, or `to`. Among undecided symbols most residuals do so
+ * by themselves, so a group's rows are first tested together with their certainty. */
+static int next_peak(const dfbe_estimator *e, const dfbe_branch_rows *b, float least, int n, int to,
+                     bool trials)
+{
+    while ((n = e->row_kernels->next_above(b->residual, least, n, to)) < to && !trials) {
+        const planes residual = planes_from(b->residual, n);
+        const float *certainty = b->certainty + n;
+        int any = 0;
+        NO_UNROLL for (int i = 0; i < GROUP; i++) any |=
+            power_at(residual, i) * certainty[i] > least;
+        if (any)
+            break;
+        if ((n += GROUP) >= to)
+            return to;
+    }
+    return n;
+}
+
 static bool review_branch(dfbe_estimator *e, int branch, int from, int to, bool trials)
 {
     dfbe_branch_rows *b = &e->branch[branch];
@@ -204,7 +224,7 @@ static bool review_branch(dfbe_estimator *e, int branch, int from, int to, bool 
             last = states[n] == ROW_ACQUITTED ? n : last;
         }
     /* Erased rows have no certainty, and so are no peaks. */
-    for (int n = from; (n = e->row_kernels->next_above(b->residual, least, n, to)) < to; n++) {
+    for (int n = from; (n = next_peak(e, b, least, n, to, trials)) < to; n++) {
         const dfbe_row_state state = judge_peak(e, branch, n, from, to, trials);
         if (state != states[n]) {
             states[n] = (unsigned char)state;
