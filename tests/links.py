@@ -181,3 +181,10 @@ def assert_identical(actual, expected):
     assert (actual.dtype, actual.shape) == (expected.dtype, expected.shape)
     np.testing.assert_array_equal(actual, expected)
     assert actual.tobytes() == expected.tobytes(), "the values differ in the sign of a zero"
+
+
+def assert_same_bursts(bursts, others):
+    assert len(bursts) == len(others) > 0
+    for burst, other in zip(bursts, others, strict=True):
+        for name, value in vars(burst).items():
+            assert np.array_equal(value, getattr(other, name)), name

@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
+from links import assert_same_bursts
 
 import dfbe
 from dfbe import Frame, Receiver, TruncatedFrameWarning, channel, sequences
@@ -33,13 +34,6 @@ def assert_received(bursts, starts, bits):
     assert np.array_equal([burst.bits for burst in bursts], bits)
 
 
-def assert_identical(bursts, others):
-    assert len(bursts) == len(others) > 0
-    for burst, other in zip(bursts, others, strict=True):
-        for name, value in vars(burst).items():
-            assert np.array_equal(value, getattr(other, name)), name
-
-
 @pytest.mark.parametrize("frame", [FRAME, PROBED], ids=["preamble", "probes"])
 def test_block_sizes_do_not_change_a_bit(frame, rng):
     samples, starts, bits = transmit(rng, [0, 6900, 0, 0, 0, 7, 0, 0, 9000, 300], frame)
@@ -48,7 +42,7 @@ def test_block_sizes_do_not_change_a_bit(frame, rng):
     receiver = Receiver(frame)
     for cuts in (range(len(samples)), range(0, len(samples), 4096), rng.integers(17000, size=40)):
         bursts = [b for block in np.split(samples, sorted(cuts)) for b in receiver.process(block)]
-        assert_identical(bursts + receiver.flush(), whole)
+        assert_same_bursts(bursts + receiver.flush(), whole)
 
 
 def test_no_frame_is_lost_at_the_joins_of_chunks(rng):
@@ -86,7 +80,7 @@ def test_copies_and_pickles_continue_identically(cut, rng):
     twins = [receiver.copy(), pickle.loads(pickle.dumps(receiver))]
     rest = receiver.process(samples[cut:]) + receiver.flush()
     for twin in twins:
-        assert_identical(twin.process(samples[cut:]) + twin.flush(), rest)
+        assert_same_bursts(twin.process(samples[cut:]) + twin.flush(), rest)
 
 
 def test_a_newer_pickle_is_refused():

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from links import gaussian
+from links import assert_same_bursts, gaussian
 from scipy import signal
 
 import dfbe
@@ -91,13 +91,6 @@ def waveform(symbols, sps):
             pulse = np.sinc(t) * np.cos(0.35 * np.pi * t) / (1 - (0.7 * t) ** 2)
             samples = samples + gain * pulse * padded[index + 8]
     return samples
-
-
-def assert_identical(bursts, others):
-    assert len(bursts) == len(others) > 0
-    for burst, other in zip(bursts, others, strict=True):
-        for name, value in vars(burst).items():
-            assert np.array_equal(value, getattr(other, name)), name
 
 
 @pytest.mark.parametrize("frame", [FRAME, PROBED], ids=["preamble", "probes"])
@@ -210,7 +203,7 @@ def test_blocks_copies_and_pickles_change_no_bit(sps, rng):
         receiver.process(np.ones(9000))
         receiver = twin
         bursts += receiver.process(block)
-    assert_identical(bursts + receiver.flush(), whole)
+    assert_same_bursts(bursts + receiver.flush(), whole)
 
 
 @pytest.mark.parametrize(
@@ -245,7 +238,7 @@ def test_a_whole_sps_keeps_its_phases_whatever_its_type(rng):
     samples += 0.1 * noise(rng, len(samples))
     bursts = dfbe.receive(samples, FRAME, sps=4.0)
     assert bursts[0].taps.shape[1] == 4
-    assert_identical(bursts, dfbe.receive(samples, FRAME, sps=4))
+    assert_same_bursts(bursts, dfbe.receive(samples, FRAME, sps=4))
 
 
 @pytest.mark.parametrize(
